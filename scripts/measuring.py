@@ -1,0 +1,51 @@
+"""What the accuracy and speed scripts share."""
+
+import argparse
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the options that every script accepts, so that they can be given to all at once."""
+    parser = argparse.ArgumentParser(description=description)
+    default = os.environ.get("TORCHUQ_DATA", Path(__file__).parents[2] / "shared" / "data")
+    parser.add_argument("--data", type=Path, default=default, help="the folder of other people's measured data")
+    parser.add_argument("--device", default="cpu", help="where torchuq works, for the scripts that can choose")
+    return parser
+
+
+def has_data(folder: Path) -> bool:
+    """Whether the measured data is there. If not, say that its tables are left out."""
+    if not folder.is_dir():
+        print(f"Tables on measured data are left out: there is no folder {folder} (see --data).")
+    return folder.is_dir()
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A Markdown table, each row printed as soon as it is known. Floats get three digits."""
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)
+    print()
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The shortest wall-clock time of `work` in seconds, and its last result."""
+    best = float("inf")
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        best = min(best, time.perf_counter() - started)
+    return best, result
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

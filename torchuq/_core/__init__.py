@@ -1,0 +1,1 @@
+"""What every layer shares: errors, array checks, randomness, results and figures. Not public."""

@@ -1,0 +1,52 @@
+"""The look of every figure. Nothing here touches pyplot or Matplotlib's global settings."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which readers with colour-blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#e69f00"
+INK, GREY = "#1c2530", "#8a94a0"
+COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, YELLOW)
+_MOST_BARS = 15
+
+
+def new_figure(columns: int = 1, rows: int = 1, *, height: float = 3.8) -> tuple["Figure", list[Any]]:
+    """A figure and its axes, row by row, each `height` inches tall."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.8 if columns == 1 else min(4.8 * columns, 11.0), height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in axes:
+        panel.set_prop_cycle(color=COLOURS)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.spines[["left", "bottom"]].set_color(GREY)
+        panel.tick_params(color=GREY, labelsize=9)
+        panel.grid(color="#e6e9ed", linewidth=0.7)
+        panel.set_axisbelow(True)
+    return figure, axes
+
+
+def literal(name: object) -> str:
+    """A user's name as a label: Matplotlib would read what stands between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def draw_bars(panel: Any, names: Sequence[str], series: Mapping[str, np.ndarray], label: str) -> None:
+    """Horizontal bars a name, the largest of the last series on top. Long lists keep their largest."""
+    order = np.argsort(-np.abs(np.nan_to_num(list(series.values())[-1])), kind="stable")[:_MOST_BARS]
+    thickness = 0.8 / len(series)
+    for index, (title, values) in enumerate(series.items()):
+        places = np.arange(len(order)) + (index + 0.5) * thickness - 0.4
+        panel.bar_label(panel.barh(places, values[order], thickness, label=title), fmt="%.3g", padding=3, fontsize=8)
+    panel.set_yticks(range(len(order)), [literal(names[index]) for index in order])
+    panel.invert_yaxis()
+    panel.margins(x=0.12)
+    panel.grid(visible=False, axis="y")
+    panel.set_xlabel(label if len(order) == len(names) else f"{label} (largest {len(order)} of {len(names)})")
+    if len(series) > 1:
+        panel.legend(frameon=False, loc="lower right")

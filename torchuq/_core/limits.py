@@ -1,0 +1,19 @@
+"""The largest requests accepted. Past one, we refuse before allocating. Listed in docs/limits.md."""
+
+from torchuq._core.errors import InputError
+
+TABLE_BYTES = 2 * 2**30
+STUDY_BYTES = 8 * 2**20
+YAML_DEPTH = 40
+YAML_NODES = 1_000_000
+GRID_POINTS = 5_000_000
+BASIS_TERMS = 1_000_000
+POLYNOMIAL_DEGREE = 500
+ARRAY_VALUES = 1_000_000_000
+
+
+def check_limit(what: str, size: int, limit: int, advice: str) -> None:
+    """Refuse a request for `size` of `what` when that is over `limit`."""
+    if size > limit:
+        amount = f"{size:,}" if size < 10**18 else f"about 1e{int(size.bit_length() * 0.30103)}"
+        raise InputError(f"this asks for {amount} {what}, and the limit is {limit:,}: {advice}")

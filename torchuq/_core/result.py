@@ -1,0 +1,77 @@
+"""What every analysis returns."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, dataclass_transform
+
+import numpy as np
+from torch import Tensor
+
+from torchuq._core.storable import Storable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LONGEST_SUMMARISED = 1000
+
+
+class Reportable(Storable):
+    """An object that can be a study's step: it describes itself in JSON, in a few numbers and in figures."""
+
+    def summary(self) -> dict[str, Any]:
+        """Plain JSON values under the object's attribute names. A value that is not finite is None."""
+        raise NotImplementedError
+
+    def plot(self) -> "Figure":
+        """The one figure that best shows this object."""
+        raise NotImplementedError
+
+    def _headline(self) -> dict[str, Any]:
+        """The few labelled values that lead the report and the terminal summary. A pair is an interval."""
+        scalars = {key: value for key, value in self.summary().items() if isinstance(value, int | float | str)}
+        return {key.replace("_", " ").capitalize(): value for key, value in list(scalars.items())[:6]}
+
+    def _figures(self) -> dict[str, "Figure"]:
+        """The report's figures, by caption."""
+        return {"": self.plot()}
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
+class Result(Reportable):
+    """A frozen record of an analysis. A subclass lists its fields, as in a dataclass, and defines `plot`."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, repr=False, eq=False)
+
+    def summary(self) -> dict[str, Any]:
+        """Plain JSON values under the attribute names. Long arrays are left out; what is not finite is None."""
+        return {
+            name: plain(value)
+            for name, value in Storable._state(self).items()
+            if not name.startswith("_") and not (isinstance(value, Tensor) and value.numel() > _LONGEST_SUMMARISED)
+        }
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
+            for name, value in self.summary().items()
+            if isinstance(value, int | float | str) or (isinstance(value, list) and len(repr(value)) <= 100)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON: no tensors, tuples, NaN or infinity."""
+    if isinstance(value, Reportable):
+        return value.summary()
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

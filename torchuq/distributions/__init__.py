@@ -1,0 +1,61 @@
+"""Distributions as maps from standard normal variables, and the distances between them."""
+
+from torchuq.distributions.distances import (
+    dissimilarity,
+    hellinger_distance,
+    kl_divergence,
+    ks_distance,
+    moment_distance,
+    wasserstein_distance,
+)
+from torchuq.distributions.empirical import Empirical, Histogram
+from torchuq.distributions.inputs import Inputs
+from torchuq.distributions.kernel_density import KernelDensity
+from torchuq.distributions.marginal import Marginal
+from torchuq.distributions.parametric import (
+    Cauchy,
+    Constant,
+    Exponential,
+    Gumbel,
+    Logistic,
+    LogNormal,
+    Normal,
+    Triangular,
+    Uniform,
+    Weibull,
+)
+from torchuq.distributions.scipy_laws import Beta, Gamma
+from torchuq.distributions.spline import QuantileSpline
+from torchuq.distributions.truncated import Truncated
+
+__all__ = [
+    # One variable
+    "Marginal",
+    "Normal",
+    "LogNormal",
+    "Uniform",
+    "Gumbel",
+    "Exponential",
+    "Weibull",
+    "Gamma",
+    "Beta",
+    "Logistic",
+    "Cauchy",
+    "Triangular",
+    "Constant",
+    "Truncated",
+    # One variable, from data
+    "Empirical",
+    "KernelDensity",
+    "Histogram",
+    "QuantileSpline",
+    # Several variables
+    "Inputs",
+    # Distances
+    "ks_distance",
+    "kl_divergence",
+    "hellinger_distance",
+    "dissimilarity",
+    "wasserstein_distance",
+    "moment_distance",
+]

@@ -1,0 +1,127 @@
+"""Objects on disk: safetensors with a JSON header. Loading runs no pickle and builds only torchuq's classes."""
+
+import hashlib
+import json
+import math
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchuq._core.arrays import Device
+from torchuq._core.errors import InputError
+from torchuq._core.storable import REGISTRY, Storable, stored_name
+from torchuq.io.atomic import write_atomically
+
+FORMAT = 1
+# A folder that serves a model, such as a registry, holds the model's relative path in a text file of this name.
+POINTER = "CURRENT"
+
+
+def save(obj: object, path: str | Path) -> None:
+    """Write a distribution, expansion, surrogate or result to one file, atomically."""
+    tensors: dict[str, Tensor] = {}
+    described = json.dumps(_encode(obj, tensors), allow_nan=False)
+    header = {
+        "format": str(FORMAT),
+        "torchuq": import_module("torchuq").__version__,
+        "object": described,
+        "sha256": _digest(described, tensors),
+    }
+    write_atomically(path, safetensors.torch.save(tensors, header))
+
+
+def load(path: str | Path, *, device: Device = None) -> Any:
+    """Read what `save` wrote, onto `device` (the host by default). A registry folder gives its current model."""
+    file = Path(path)
+    if file.is_dir():
+        if not (file / POINTER).is_file():
+            raise InputError(f"{file} is a folder that serves no model: name a saved file or a registry")
+        file = file / (file / POINTER).read_text(encoding="utf-8").strip()
+    header, tensors = _read(file)
+    try:
+        return _decode(json.loads(header["object"]), {key: value.to(device=device) for key, value in tensors.items()})
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise InputError(f"{file} cannot be loaded: {error}") from error
+
+
+def _read(file: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    try:
+        with safetensors.safe_open(file, "pt") as opened:
+            header = opened.metadata() or {}
+            tensors = {key: opened.get_tensor(key).clone() for key in opened.keys()}  # noqa: SIM118
+    except FileNotFoundError:
+        raise InputError(f"{file} does not exist") from None
+    except (safetensors.SafetensorError, OSError) as error:
+        raise InputError(f"{file} is damaged, or was not written by torchuq.save: {error}") from error
+    if "object" not in header or not header.get("format", "").isdecimal():
+        raise InputError(f"{file} was not written by torchuq.save")
+    if int(header["format"]) > FORMAT:
+        raise InputError(f"{file} has format {header['format']} and this torchuq reads up to {FORMAT}: upgrade torchuq")
+    if header.get("sha256") != _digest(header["object"], tensors):
+        raise InputError(f"{file} is damaged: its contents do not match their checksum")
+    return header, tensors
+
+
+def _digest(described: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(described.encode())
+    for key in sorted(tensors):
+        if tensors[key].numel():
+            digest.update(tensors[key].reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, int | float | str):
+        return value
+    if isinstance(value, Tensor):
+        key = str(len(tensors))
+        tensors[key] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        return {"tensor": key}
+    if isinstance(value, list):
+        return [_encode(item, tensors) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value), tensors)}
+    if isinstance(value, dict):
+        return {"dict": [[_encode(key, tensors), _encode(item, tensors)] for key, item in value.items()]}
+    if isinstance(value, Storable) and REGISTRY.get(stored_name(type(value))) is type(value):
+        state = {key: _encode(item, tensors) for key, item in value._state().items()}
+        return {"class": stored_name(type(value)), "state": state}
+    raise InputError(f"cannot save a {type(value).__name__}: a saved file holds numbers and torchuq's own classes only")
+
+
+def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
+    match value:
+        case list():
+            return [_decode(item, tensors) for item in value]
+        case {"float": text}:
+            return float(text)
+        case {"tensor": key}:
+            return tensors[key]
+        case {"tuple": items}:
+            return tuple(_decode(items, tensors))
+        case {"dict": pairs}:
+            return {_decode(key, tensors): _decode(item, tensors) for key, item in pairs}
+        case {"class": name, "state": state}:
+            cls = _stored_class(name)
+            return cls._from_state({key: _decode(item, tensors) for key, item in state.items()})
+    return value
+
+
+def _stored_class(name: str) -> type[Storable]:
+    root = import_module("torchuq")
+    package, _, member = name.partition(".")
+    if name not in REGISTRY and package in root.__all__:
+        getattr(getattr(root, package), member, None)  # Importing a class registers it.
+    if name not in REGISTRY:
+        raise ValueError(f"it holds a {name!r}, which is not a class of this version of torchuq")
+    return REGISTRY[name]
