@@ -3,5 +3,6 @@
 from torchuq.chaos.expansion import PolynomialChaos
 from torchuq.chaos.orthogonal import Polynomials, gauss_rule, polynomials
 from torchuq.chaos.projection import project
+from torchuq.chaos.regression import regress
 
-__all__ = ["project", "PolynomialChaos", "polynomials", "Polynomials", "gauss_rule"]
+__all__ = ["project", "regress", "PolynomialChaos", "polynomials", "Polynomials", "gauss_rule"]

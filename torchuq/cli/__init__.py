@@ -1,1 +1,5 @@
-"""CLI."""
+"""The command line."""
+
+from torchuq.cli.commands import main
+
+__all__ = ["main"]

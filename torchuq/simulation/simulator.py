@@ -1,11 +1,11 @@
-"""A model, run carefully: counted, checked, stored and spread over workers."""
+"""A model, run carefully: counted, checked and stored."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import torch
 from torch import Tensor
@@ -13,11 +13,8 @@ from torch import Tensor
 from torchuq._core.arrays import ArrayLike, as_count, as_points, as_tensor, column_names, to_numpy
 from torchuq._core.errors import InputError, SimulationError, check_choice
 from torchuq._core.progress import progress
-from torchuq._core.worker import Job
-from torchuq.simulation.solver import Solver
-
-if TYPE_CHECKING:
-    from torchuq.simulation.store import RunStore
+from torchuq.simulation.job import Job
+from torchuq.simulation.ledger import Ledger
 
 Takes: TypeAlias = Literal["tensor", "numpy", "row", "named"]
 # A batch is split to find the points that fail. After this many failures and no success, the model itself is broken.
@@ -33,7 +30,7 @@ class Runs:
 
 
 class Simulator:
-    """Wraps a function, a `Command` or a `UMBridge` server as a model from `(n, d)` to `(n,)` or `(n, m)`.
+    """Wraps a Python function as a model from `(n, d)` to `(n,)` or `(n, m)`.
 
     A run has failed when it raises or returns a value that is not finite.
 
@@ -42,8 +39,6 @@ class Simulator:
         takes: what `fn` is given: a batch as a "tensor" or a "numpy" array, one point as a NumPy "row", or one
             point as "named" keyword arguments.
         store: a SQLite file in which every finished run is kept, and from which it is answered the next time.
-        workers: how many runs go at once, each in a process of its own.
-        executor: a `concurrent.futures` executor, a Dask client, or a Dask scheduler's address, to run on instead.
         on_failure: "raise" stops at a failed run; "nan" gives NaN for it and carries on.
         retries: how many more times to try a run that raised.
         names: the inputs' names, for calls outside an analysis. An analysis takes them from its `Inputs`.
@@ -65,11 +60,9 @@ class Simulator:
         self,
         fn: Callable[..., Any],
         takes: Takes = "tensor",
-        store: "str | Path | RunStore | None" = None,
-        workers: int = 1,
-        executor: Any = None,
-        on_failure: Literal["raise", "nan"] = "raise",
+        store: str | Path | None = None,
         *,
+        on_failure: Literal["raise", "nan"] = "raise",
         retries: int = 0,
         names: Sequence[str] | None = None,
         identity: str | None = None,
@@ -80,47 +73,36 @@ class Simulator:
         check_choice("takes", takes, get_args(Takes))
         check_choice("on_failure", on_failure, ("raise", "nan"))
         self.fn, self.on_failure = fn, on_failure
-        self.takes = "named" if isinstance(fn, Solver) else takes
-        self.workers, self.retries = as_count(workers, "workers"), as_count(retries, "retries", at_least=0)
+        self.takes, self.retries = takes, as_count(retries, "retries", at_least=0)
         self.names = None if names is None else list(names)
         self.output_names: list[str] | None = getattr(fn, "output_names", None)
         self.calls = self.reused = self.failures = 0
         self._shape: tuple[int, ...] | None = None
-        self._pool = self._ledger = None
-        if executor is not None or self.workers > 1:
-            from torchuq.simulation.execution import Pool
-
-            self._pool = Pool(executor, self.workers, fn)
-        if store is not None:
-            from torchuq.simulation.ledger import Ledger
-
-            self._ledger = Ledger(store, fn, identity, depends_on)
+        self._ledger = None if store is None else Ledger(store, fn, identity, depends_on)
 
     @property
     def traceable(self) -> bool:
-        """Whether autograd has a chance: the model takes tensors, in this process."""
-        return self.takes == "tensor" and self._pool is None
-
-    @property
-    def store(self) -> "RunStore | None":
-        """The run store, if there is one."""
-        return self._ledger and self._ledger.store  # type: ignore[return-value]
+        """Whether autograd has a chance: the model takes tensors."""
+        return self.takes == "tensor"
 
     def __call__(self, x: ArrayLike) -> Tensor:
         """The outputs at the points `x`, on their device."""
         return self._evaluate(x, None, stop=self.on_failure == "raise").values
 
-    def _evaluate(self, x: ArrayLike, names: Sequence[str] | None, *, stop: bool, afresh: bool = False) -> Runs:
-        """Run or recall each point. With `stop` a failure raises; with `afresh` stored failures are run again."""
+    def _evaluate(self, x: ArrayLike, names: Sequence[str] | None, *, stop: bool) -> Runs:
+        """Run or recall each point. With `stop` a failure raises."""
         names = names or self.names or column_names(x) or getattr(self.fn, "input_names", None)
         points = as_points(x, "x", columns=names, finite=False)
+        expected = getattr(self.fn, "input_names", None)
+        if expected is not None and list(names or ()) != list(expected):
+            if sorted(names or ()) != sorted(expected):
+                raise InputError(f"the model's inputs are {list(expected)}, got {list(names or ())}")
+            points, names = points[:, [list(names or ()).index(name) for name in expected]], expected
         if self.takes == "named" and names is None:
             raise InputError("this model takes its inputs by name: give Simulator the keyword names=[...]")
-        if isinstance(self.fn, Solver):
-            self.fn.check(names or ())
         traced = self.traceable and points.requires_grad and torch.is_grad_enabled()
         with torch.set_grad_enabled(traced):
-            runs = self._collect(points, names, stop, traced, afresh or self.on_failure == "raise")
+            runs = self._collect(points, names, stop, traced)
         self.failures += len(runs.errors)
         if stop and runs.errors:
             row, error = min(runs.errors.items())
@@ -132,14 +114,14 @@ class Simulator:
             ) from error.__cause__
         return runs
 
-    def _collect(self, points: Tensor, names: Sequence[str] | None, stop: bool, traced: bool, afresh: bool) -> Runs:
-        job = Job(self.fn.run if isinstance(self.fn, Solver) else self.fn, self.takes, names, self.retries)
+    def _collect(self, points: Tensor, names: Sequence[str] | None, stop: bool, traced: bool) -> Runs:
+        job = Job(self.fn, self.takes, names, self.retries)
         parts: list[tuple[Tensor | slice, Runs]] = []
-        ledger = self._ledger
-        if ledger is None or traced:
+        ledger = None if traced else self._ledger  # A stored answer has no gradient.
+        if ledger is None:
             pending = points
         else:
-            recalled = ledger.recall(points, names, rerun_failed=afresh)
+            recalled = ledger.recall(points, names, rerun_failed=self.on_failure == "raise")
             pending = points[recalled.missing]
             for rows, values, errors in recalled.found:
                 parts.append((rows, Runs(self._shaped(values, len(values)).to(points.device), errors)))
@@ -151,7 +133,7 @@ class Simulator:
                 self.calls += len(runs.values)
                 if ledger is not None:
                     seconds, started = time.perf_counter() - started, time.perf_counter()
-                    ledger.record(pending[span], names, runs, self.output_names, seconds)
+                    ledger.record(pending[span], runs, self.output_names, seconds)
                 parts.append((span if pending is points else recalled.missing[span], runs))
         if len(parts) == 1 and isinstance(parts[0][0], slice) and len(parts[0][1].values) == len(points):
             return parts[0][1]
@@ -170,19 +152,15 @@ class Simulator:
     def _run(self, job: Job, points: Tensor, stop: bool) -> Iterator[tuple[slice, Runs]]:
         """Outputs for spans of `points`, as they finish. After a failure with `stop`, no new run starts."""
         count, batched = len(points), self.takes in ("tensor", "numpy")
-        size = 1 if not batched else count if self._pool is None else -(-count // (4 * self._pool.size))
+        size = count if batched else 1
         waiting = [slice(start, min(start + size, count)) for start in range(0, count, max(size, 1))][::-1]
         given = points if self.traceable else to_numpy(points)
 
-        def serially() -> Iterator[tuple[slice, Any]]:
+        failed = done = 0
+        with progress("Running the model", count) as advance:
             while waiting:
                 span = waiting.pop()
-                yield span, job(given[span])
-
-        failed = done = 0
-        answers = serially() if self._pool is None else self._pool.run(job, given, waiting)
-        with progress("Running the model", count) as advance, closing(answers):  # type: ignore[type-var]
-            for span, answer in answers:
+                answer = job(given[span])
                 rows = span.stop - span.start
                 if isinstance(answer, SimulationError) and rows > 1:
                     if stop:
@@ -241,17 +219,6 @@ class Simulator:
         if values[0].numel() != (self._shape or (1,))[0]:
             raise SimulationError(f"the model returned outputs of shape {shape} a point, after {self._shape} before")
         return values.reshape(rows, *self._shape)
-
-    def close(self) -> None:
-        """End the workers that this simulator started. They start again when needed."""
-        if self._pool is not None:
-            self._pool.close()
-
-    def __enter__(self) -> "Simulator":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         name = getattr(self.fn, "__name__", type(self.fn).__name__)

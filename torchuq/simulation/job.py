@@ -1,8 +1,5 @@
-"""What runs inside a worker. It does not import torch, so a worker for a plain function starts at once."""
+"""One call of a model, with its retries."""
 
-import os
-import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +11,7 @@ from torchuq._core.errors import InputError, SimulationError
 
 @dataclass(frozen=True)
 class Job:
-    """How to call a model on some points, in any process."""
+    """How to call a model on some points."""
 
     fn: Callable[..., Any]
     takes: str
@@ -38,25 +35,9 @@ class Job:
     def _attempt(self, points: Any) -> Any:
         # The model gets a copy, since some write into their argument.
         points = points.copy() if isinstance(points, np.ndarray) else points.clone()
-        if self.takes == "tensor" and isinstance(points, np.ndarray):
-            import torch
-
-            with torch.no_grad():
-                return self.fn(torch.from_numpy(points))
         if self.takes in ("tensor", "numpy"):
             return self.fn(points)
         if self.takes == "row":
             return self.fn(points[0])
         named: Mapping[str, float] = dict(zip(self.names or (), points[0].tolist(), strict=True))
         return self.fn(**named)
-
-
-def leave_with_parent(parent: int) -> None:
-    """End this worker when the process that started it is gone, even if that was killed outright."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

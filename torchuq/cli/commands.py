@@ -1,0 +1,88 @@
+"""The `torchuq` command. It imports torch only once a command needs it."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import torchuq
+from torchuq._core.errors import InputError, SimulationError
+from torchuq.cli import examples
+
+DONE, FAILED, BAD_INPUT, UNCONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    debug = argparse.ArgumentParser(add_help=False)
+    debug.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help="show a traceback on an error")
+    parser = argparse.ArgumentParser(
+        prog="torchuq",
+        description="Uncertainty quantification for engineering.",
+        epilog="Exit status: 0 done, 1 a run failed, 2 bad input, 3 finished but a step did not converge.",
+        parents=[debug],
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchuq {torchuq.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, action in (("run", _run), ("check", _check), ("examples", _examples)):
+        command = commands.add_parser(name, help=action.__doc__, parents=[debug], allow_abbrev=False)
+        command.set_defaults(action=action)
+        if name == "examples":
+            command.add_argument("name", nargs="?", help="the example to copy")
+            command.add_argument("folder", nargs="?", type=Path, help="where to (default: a folder of its name)")
+            continue
+        command.add_argument("study", type=Path, help="the YAML file")
+        command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
+        if name == "run":
+            command.add_argument("--out", type=Path, metavar="DIR", help="the output folder (default: results/NAME)")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    """run a study and write its report"""
+    from torchuq.studies.report import show
+
+    done = torchuq.studies.run(arguments.study, arguments.out, arguments.set)
+    for section in done._sections:
+        print(
+            f"{section.name} ({section.method}, {section.seconds:.2f} s){'' if section.converged else ' NOT CONVERGED'}"
+        )
+        width = max(map(len, section.headline), default=0)
+        for label, value in section.headline.items():
+            print(f"  {label:<{width}}  {show(value)}")
+        for note in section.notes:
+            print(f"warning: {section.name}: {note}", file=sys.stderr)
+    print(f"Report: {done.folder / 'report.html'}")
+    return DONE if done.converged else UNCONVERGED
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    """validate a study and its files, and run nothing"""
+    print(f"{arguments.study} is valid. Steps: {', '.join(torchuq.studies.check(arguments.study, arguments.set))}")
+    return DONE
+
+
+def _examples(arguments: argparse.Namespace) -> int:
+    """list the shipped studies, or copy one with its data"""
+    if arguments.name is None:
+        for name, description in examples.descriptions().items():
+            print(f"{name:<24}{description}")
+    else:
+        print(f"Copied. Now run: torchuq run {examples.copy(arguments.name, arguments.folder or Path(arguments.name))}")
+    return DONE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        return arguments.action(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted. Finished runs are kept: run the same command to carry on.", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if getattr(arguments, "debug", False):
+            raise
+        expected = isinstance(error, InputError | SimulationError | OSError)
+        print(f"error: {error}" if expected else f"error: {error!r} (--debug shows where)", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED

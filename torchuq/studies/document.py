@@ -1,0 +1,107 @@
+"""YAML that remembers where each key was written."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchuq._core.errors import InputError, suggestion
+from torchuq._core.limits import STUDY_BYTES, YAML_DEPTH, YAML_NODES, check_limit
+from torchuq.io.cells import decode, read_bytes
+
+Place = tuple[Any, ...]
+_NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None, ".inf": 1e999, "-.inf": -1e999}
+
+
+@dataclass
+class Document:
+    """A study file's values, and the line of each."""
+
+    path: Path
+    data: Any = None
+    lines: dict[Place, str] = field(default_factory=dict)
+
+    def error(self, place: Place, message: str) -> InputError:
+        """An error that says where in the file it is."""
+        where = next((self.lines[place[:n]] for n in range(len(place), 0, -1) if place[:n] in self.lines), self.path)
+        return InputError(f"{where}: {'.'.join(map(str, place))}{': ' * bool(place)}{message}")
+
+    def mapping(self, value: Any, place: Place, keys: Sequence[str] | None = None) -> dict[Any, Any]:
+        """`value`, which must be a mapping, with no keys but these."""
+        if not isinstance(value, dict):
+            raise self.error(place, f"expected keys and values, got {value!r}")
+        for key in value:
+            if keys is not None and key not in keys:
+                raise self.error((*place, key), f"unknown key: {suggestion(key, keys)}")
+        return value
+
+    def parse(self, text: str, place: Place = (), origin: str | None = None) -> Any:
+        """Plain values from YAML. Numbers are read as in YAML 1.2, so `1e-3` is one and `010` is ten."""
+        try:
+            depth = 0
+            for event in yaml.parse(text, yaml.SafeLoader):
+                depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+                check_limit(f"levels of nesting in {self.path}", depth, YAML_DEPTH, "flatten it")
+            root = yaml.compose(text, yaml.SafeLoader)
+        except yaml.YAMLError as error:
+            raise InputError(f"{origin or self.path} is not valid YAML: {' '.join(str(error).split())}") from None
+        size = _expanded_size(root, {}, 0)
+        check_limit(f"values in {self.path}, aliases expanded", size, YAML_NODES, "put long arrays in a table")
+        return None if root is None else self._build(root, place, origin)
+
+    def _build(self, node: yaml.Node, place: Place, origin: str | None) -> Any:
+        if isinstance(node, yaml.SequenceNode):
+            return [self._build(item, (*place, index), origin) for index, item in enumerate(node.value)]
+        if isinstance(node, yaml.ScalarNode):
+            if node.style is None and _NUMBER.fullmatch(node.value):
+                digits = node.value.replace("_", "")
+                return int(digits) if digits.lstrip("+-").isdecimal() else float(digits)
+            return node.value if node.style else _WORDS.get(node.value.lower(), node.value)
+        merged, own = {}, {}
+        for key_node, value in node.value:
+            key = str(key_node.value)
+            self.lines[(*place, key)] = origin or f"{self.path}, line {key_node.start_mark.line + 1}"
+            if key in own:
+                raise self.error((*place, key), "this key is given twice")
+            if key == "<<":
+                merged.update(self.mapping(self._build(value, place, origin), place))
+            else:
+                own[key] = self._build(value, (*place, key), origin)
+        return merged | own
+
+    def override(self, assignment: str) -> None:
+        """Apply `a.b.c=value`."""
+        key, equals, text = assignment.partition("=")
+        if not equals or not key:
+            raise InputError(f"--set takes key=value, such as steps.fused.confidence=0.9; got {assignment!r}")
+        place, section = tuple(key.strip().split(".")), self.data
+        for depth, part in enumerate(place[:-1]):
+            if not isinstance(section.get(part), dict):
+                raise InputError(f"--set {key}: there is no section {part!r}: {suggestion(part, section)}")
+            self.lines.setdefault(place[: depth + 1], "--set")
+            section = section[part]
+        self.lines[place] = "--set"
+        section[place[-1]] = self.parse(text, place, "--set")
+
+
+def _expanded_size(node: yaml.Node | None, sizes: dict[int, int], depth: int) -> int:
+    check_limit("levels of nesting through aliases", depth, YAML_DEPTH, "an alias may not contain itself")
+    if node is None or isinstance(node, yaml.ScalarNode):
+        return 1
+    if id(node) not in sizes:
+        children = node.value if isinstance(node, yaml.SequenceNode) else [part for pair in node.value for part in pair]
+        sizes[id(node)] = 1 + sum(_expanded_size(child, sizes, depth + 1) for child in children)
+    return sizes[id(node)]
+
+
+def read_document(path: str | Path, overrides: Sequence[str] = ()) -> Document:
+    """Read a study file, and apply `key=value` overrides."""
+    document = Document(Path(path))
+    document.data = document.mapping(document.parse(decode(read_bytes(document.path, STUDY_BYTES), document.path)), ())
+    for assignment in overrides:
+        document.override(assignment)
+    return document
