@@ -86,7 +86,7 @@ class Fusion(Result):
         panel.set(xlabel="Value", ylabel="Probability density")
         figure.legend(frameon=False, loc="outside upper center", ncols=3)
         return {
-            "The fused distribution is the least change to the simulation that lies inside the tests' band": self.plot(),
+            "The least change to the simulation that puts it inside the tests' band": self.plot(),
             "Densities. A few tests barely constrain a tail: a quantile here is an estimate, not a basis value": figure,
         }
 

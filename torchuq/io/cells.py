@@ -5,7 +5,6 @@ import csv
 import io
 import re
 import zipfile
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -137,8 +136,7 @@ def _separator(lines: list[str]) -> str:
     for candidate in "\t;|":
         if 2 * sum(candidate in line for line in data) > len(data):
             return candidate
-    spaced = Counter(len(line.split()) for line in data).most_common(1)
-    if spaced and spaced[0][0] > 1 and all(len(line.split()) > 1 and not re.search(r",\s|\s,", line) for line in data):
-        if not any("," in line for line in data) or all(looks_numeric(cell) for line in data for cell in line.split()):
-            return " "
-    return ","
+    words = [line.split() for line in data]
+    aligned = all(len(row) > 1 for row in words) and not any(re.search(r",\s|\s,", line) for line in data)
+    plain = not any("," in line for line in data) or all(looks_numeric(word) for row in words for word in row)
+    return " " if aligned and plain else ","

@@ -232,6 +232,12 @@ def _split(path: Path, rows: list[Row], header: int | None) -> tuple[list[str], 
                 f"{path}: row {above[-1][0]} has one name over {width} columns. For decimal commas set the option "
                 "delimiter to ';'; otherwise set header to the names' line, or to 0"
             )
+        # Names under a title look just like a spoiled first row under the names, unless the title is prose.
+        if len(above) > 1 and above[-1][0] == above[-2][0] + 1 and not any(" " in str(cell) for cell in above[-2][1]):
+            raise InputError(
+                f"{path}: row {above[-2][0]} and row {above[-1][0]} could each be the names. Correct the second if it "
+                "should be data, or set the option header to the names' line"
+            )
         rows = [row for row in rows if row[0] > above[-1][0]] if above else rows[start:]
     elif not header:
         above = []

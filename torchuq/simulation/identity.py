@@ -3,6 +3,7 @@
 import dis
 import functools
 import hashlib
+import itertools
 import sys
 import types
 from collections.abc import Mapping, Sequence
@@ -96,7 +97,7 @@ def _names_read(code: types.CodeType) -> frozenset[str]:
     steps = list(dis.get_instructions(code))
     names = {
         step.argval
-        for step, following in zip(steps, steps[1:], strict=False)
+        for step, following in itertools.pairwise(steps)
         if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
         and not (following.opname in ("LOAD_METHOD", "LOAD_ATTR") and following.argval in _GROWS)
     }

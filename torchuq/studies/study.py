@@ -107,7 +107,7 @@ class Study:
 
 
 def _in_model_order(given: Inputs, own: Inputs) -> Inputs:
-    """A model that brings its inputs reads them by name. None is filled in, or a made-up one could slip into a result."""
+    """A model that brings its inputs reads them by name. All must be given, so no made-up one slips in."""
     for name in given:
         own[name]
     if left_out := [name for name in own if name not in given.names]:

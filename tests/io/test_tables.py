@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchuq as uq
+from torchuq.io import read_table
+
+EXPECTED = [[1234.5, 30.25], [-980, 0.002]]
+TEXTS = {
+    "clean": "load,E\n1234.5,30.25\n-980,2e-3\n",
+    "semicolons": "load;E\r\n1.234,5;30,25\r\n-980;0,002\r\n",
+    "tabs and Fortran": "load\tE\n1.2345D+03\t30.25\n−980\t.002",
+    "quoted thousands": 'load,E\n"1,234.5",30.25\n-980,0.002\n',
+    "aligned": "Rig 4 results\n load      E\n-------------\n 1234.5  30.25\n  -980    0.002\n",
+    "title, units and gaps": "Tests of 2024, µ rig,\n# by rig 4\n\n LOAD ,e,\nkN,(GPa),\n1234.5,30.25,\n,,\n-980,0.002,\n",
+}
+
+
+def table(tmp_path, text, encoding="utf-8", **options):
+    (tmp_path / "data.csv").write_bytes(text.encode(encoding, errors="replace"))
+    return read_table(tmp_path / "data.csv", **options)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("name", TEXTS)
+def test_every_spelling_gives_the_same_numbers(tmp_path, name, encoding):
+    assert table(tmp_path, TEXTS[name], encoding).columns(["load", "E"]).tolist() == EXPECTED
+
+
+def test_binary_formats(tmp_path):
+    frame = pd.DataFrame(EXPECTED, columns=["load", "E"])
+    frame.to_excel(tmp_path / "a.xlsx", index=False)
+    np.save(tmp_path / "a.npy", frame)
+    np.savez(tmp_path / "a.npz", **frame)
+    for suffix in ("xlsx", "npy", "npz"):
+        assert read_table(tmp_path / f"a.{suffix}").columns().tolist() == EXPECTED
+
+
+def test_no_header_unequal_lengths_and_filters(tmp_path):
+    assert table(tmp_path, "1,2.5\n3,4\n").column(1).tolist() == [2.5, 4]
+    assert table(tmp_path, "µ,b\n1,\n2,5\n3\n", "cp1252").column("b").tolist() == [5]
+    assert table(tmp_path, "kind,y\nA,1\nB,bad\na,3\n", where={"kind": "A"}).column("y").tolist() == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('y,z\n"1,234",1\n', "row 2, column 'y'.*decimal"),
+        ("y;z\n1.234;1\n", "decimal"),
+        ("y,z\n1,2\n3x,4\n", "row 3, column 'y'.*not a number"),
+        ("y\nbroke\n1\n2\n", "row 2"),
+        ("y,z\nbroke,slipped\n1,2\n", "row 2"),
+        ("y\n1,5\n2,5\n", "delimiter"),
+        ("y,y\n1,2\n", "2 columns named"),
+        ("yy,z\n1,2\n", "did you mean 'yy'"),
+        ("", "no numbers"),
+    ],
+)
+def test_doubtful_files_are_refused(tmp_path, text, message):
+    with pytest.raises(uq.InputError, match=message):
+        table(tmp_path, text).column("y")
+
+
+def test_measured_files(shared_data):
+    published = read_table(shared_data / "coupons/VANGEL32.DAT").column(0)
+    assert sorted(published.tolist()) == sorted(pd.read_csv(shared_data / "coupons/nist_vangel32.csv").iloc[:, 0])
+    assert len(read_table(shared_data / "coupons/d155_lamina.csv").column("E_GPa")) == 7

@@ -1,0 +1,48 @@
+import math
+
+import numpy as np
+import pytest
+
+import torchuq as uq
+
+X = np.arange(5.0)[:, None]
+
+
+def test_stopped_after_three_of_five(tmp_path):
+    def interrupted(row):
+        if row[0] == 3:
+            raise KeyboardInterrupt
+        return row[0] ** 2
+
+    settings = {"takes": "row", "store": tmp_path / "runs", "identity": "square"}
+    with pytest.raises(KeyboardInterrupt):
+        uq.Simulator(interrupted, **settings)(X)
+    model = uq.Simulator(lambda row: row[0] ** 2, **settings)
+    assert model(X[[4, 0, 1, 2, 3, 4]]).tolist() == [16, 0, 1, 4, 9, 16]
+    assert model.calls == 2
+
+
+def test_a_changed_model_is_never_answered_from_old_runs(tmp_path):
+    settings, log = {"gain": 2}, []
+    model = uq.Simulator(lambda x: log.append(1) or settings["gain"] * x[:, 0], store=tmp_path / "runs")
+    assert model(X)[1] == model(X)[1] == 2
+    settings["gain"] = 3
+    assert (model(X)[1], len(log)) == (3, 2)
+    for fn, answer in ((lambda x: x[:, 0] + 1, 2), (lambda x: x[:, 0] + 2, 3)):
+        assert uq.Simulator(fn, store=tmp_path / "runs")(X)[1] == answer
+
+
+@pytest.mark.parametrize("count", [5, 20_000])
+def test_replay_with_gaps_and_several_outputs(tmp_path, count):
+    for start in (0.0, 1.0):
+        x = np.arange(start, start + count)[:, None] + 0.5 * start
+        models = [uq.Simulator(lambda x: {"a": 1 / x, "b": x}, store=tmp_path / "runs", on_failure="nan") for _ in "12"]
+        np.testing.assert_array_equal(models[0](x), models[1](x))
+        assert (models[1].calls, models[1].failures, models[1].output_names) == (0, 1 - start, ["a", "b"])
+
+
+def test_a_damaged_store_is_left_alone(tmp_path):
+    (tmp_path / "runs").write_bytes(b"not a database" * 99)
+    with pytest.raises(uq.InputError, match="run store"):
+        uq.Simulator(math.sqrt, store=tmp_path / "runs")
+    assert (tmp_path / "runs").read_bytes() == b"not a database" * 99
