@@ -6,7 +6,7 @@ import pandas as pd
 
 import torchuq as uq
 
-KNOCK_DOWN = 0.9  # Stands for what laminate theory leaves out, such as damage at the edges.
+KNOCK_DOWN = 0.85  # Stands for what laminate theory leaves out, such as damage at the edges.
 
 folder = Path(__file__).parents[1] / "datasets" / "coupons"
 folder.mkdir(parents=True, exist_ok=True)

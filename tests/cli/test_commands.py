@@ -39,7 +39,7 @@ def results(study):
 def test_outputs_and_replay(study):
     out, log = study.parent / "out", study.parent / "model.py.log"
     assert run(study) == run(study) == 0
-    assert log.read_text() == "..."
+    assert log.read_text() == ".."  # The two Gauss points of the one input that varies.
     kl = results(study)["steps"]["fused"]["kl"]
     assert kl == uq.load(out / "fused.safetensors").kl == pytest.approx(0.100076, abs=5e-5)
     assert EventAccumulator(str(out / "tensorboard")).Reload().Scalars("fused/kl")[0].value == pytest.approx(kl)

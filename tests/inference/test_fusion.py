@@ -92,3 +92,8 @@ def test_band_coverage(kind, count):
     covered = ((draws >= band.lower.numpy()) & (draws <= band.upper.numpy())).all(1).mean()
     assert covered > 0.897
     assert kind == "dkw" or covered < 0.903
+
+
+def test_a_test_that_the_result_rules_out_is_named():
+    with pytest.warns(uq.AccuracyWarning, match="1 of the 4 tests, such as 70"):
+        assert not fuse(PRIOR, [70, 98, 101, 104]).changed

@@ -12,7 +12,7 @@ TEXTS = {
     "tabs and Fortran": "load\tE\n1.2345D+03\t30.25\n−980\t.002",
     "quoted thousands": 'load,E\n"1,234.5",30.25\n-980,0.002\n',
     "aligned": "Rig 4 results\n load      E\n-------------\n 1234.5  30.25\n  -980    0.002\n",
-    "title, units and gaps": "Tests of 2024, µ rig,\n# by rig 4\n\n LOAD ,e,\nkN,(GPa),\n1234.5,30.25,\n,,\n-980,0.002,\n",
+    "title, units and gaps": "Tests, µ rig,\n# by rig 4\n\n LOAD ,e,\nkN,(GPa),\n1234.5,30.25,\n,,\n-980,0.002,\n",
 }
 
 
@@ -50,6 +50,7 @@ def test_no_header_unequal_lengths_and_filters(tmp_path):
         ("y,z\n1,2\n3x,4\n", "row 3, column 'y'.*not a number"),
         ("y\nbroke\n1\n2\n", "row 2"),
         ("y,z\nbroke,slipped\n1,2\n", "row 2"),
+        ("n,y,z\na,1,\nb,bad,\nc,2,3\n", "row 3"),
         ("y\n1,5\n2,5\n", "delimiter"),
         ("y,y\n1,2\n", "2 columns named"),
         ("yy,z\n1,2\n", "did you mean 'yy'"),

@@ -33,7 +33,7 @@ def project(
     Args:
         model: from points `(n, d)` to outputs `(n,)` or `(n, m)`.
         inputs: their distribution. Correlated ones are expanded in the normal variables behind them.
-        level: the degree that is reproduced exactly. A Smolyak grid of level 1 has 2d + 1 points.
+        level: the degree that is reproduced exactly. A Smolyak grid of level 1 has at most 2d + 1 points.
         grid: "smolyak" is exact to total degree `level`; "tensor" to that degree in every input at once.
         space: "normal" uses Hermite polynomials of each continuous input's normal score, which suits long tails.
         validation: further runs, at Latin hypercube points, on which to measure the error. Without them,

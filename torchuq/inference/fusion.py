@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # When some range must become this many times likelier, the prior is wrong and not merely a little off.
 _DISAGREEING_RATIO = 100
+# A test is out of reach when a sample of its size would go that far only this rarely.
+_OUT_OF_REACH = 1e-3
 
 
 class Fusion(Result):
@@ -94,7 +96,7 @@ class Fusion(Result):
         return {
             "Fused mean": float(self.distribution.mean.detach()),
             "Fused std": float(self.distribution.std.detach()),
-            "Central 90% (estimate)": tuple(self.distribution.icdf([0.05, 0.95]).tolist()),
+            "Central 90%, estimated": tuple(self.distribution.icdf([0.05, 0.95]).tolist()),
             "Mean before the tests": float(self.prior.mean.detach()),
             "Change (KL, nats)": self.kl if self.changed else "none needed",
         }
@@ -158,6 +160,8 @@ def fuse(
             "simulation and tests disagree: they hardly overlap, so the fused distribution rests on the tests and "
             "on the far tail of the simulation. Check the model, its inputs and the units"
         )
+    elif tests is not None:
+        _warn_of_unreached(after, tests)
     if (violation := box.violation(after)) > INSIDE:
         warn_unconverged(
             f"no expansion of this degree was found inside the band; the nearest is {violation:.3g} outside. "
@@ -176,3 +180,14 @@ def fuse(
         disagree=ratio > _DISAGREEING_RATIO,
         converged=violation <= INSIDE,
     )
+
+
+def _warn_of_unreached(fused: Marginal, tests: Tensor) -> None:
+    """A band says almost nothing about tails, so a distribution can be inside it and still rule out a test."""
+    x = tests.to(fused.device)
+    tails = fused._cdf(x).minimum(1 - fused._cdf_below(x))
+    if count := int((len(tests) * tails < _OUT_OF_REACH).sum()):
+        warn_inaccurate(
+            f"the fused distribution all but rules out {count} of the {len(tests)} tests, such as "
+            f"{float(x[tails.argmin()]):.6g}. Do not rely on its tails; band='tails' holds them more tightly"
+        )

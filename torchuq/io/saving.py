@@ -19,8 +19,6 @@ from torchuq._core.storable import REGISTRY, Storable, stored_name
 from torchuq.io.atomic import write_atomically
 
 FORMAT = 1
-# A folder that serves a model, such as a registry, holds the model's relative path in a text file of this name.
-POINTER = "CURRENT"
 
 
 def save(obj: object, path: str | Path) -> None:
@@ -37,12 +35,8 @@ def save(obj: object, path: str | Path) -> None:
 
 
 def load(path: str | Path, *, device: Device = None) -> Any:
-    """Read what `save` wrote, onto `device` (the host by default). A registry folder gives its current model."""
+    """Read what `save` wrote, onto `device` (the host by default)."""
     file = Path(path)
-    if file.is_dir():
-        if not (file / POINTER).is_file():
-            raise InputError(f"{file} is a folder that serves no model: name a saved file or a registry")
-        file = file / (file / POINTER).read_text(encoding="utf-8").strip()
     header, tensors = _read(file)
     try:
         return _decode(json.loads(header["object"]), {key: value.to(device=device) for key, value in tensors.items()})

@@ -15,7 +15,7 @@ from torchuq.io.cells import Row, looks_numeric, read_rows
 
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "–", "—"}
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[-%1]?|°?[CFK]|([kMGmµμunc]?(Pa|N|m|g|s|Hz|J|W|V|A)|[kM]?si|psi|lbf?|in|deg|rad)([/*·^²³].*)?"
+    r"[\[(].*[\])]|[-%]?|°?[CFK]|([kMGmµμunc]?(Pa|N|m|g|s|Hz|J|W|V|A)|[kM]?si|psi|lbf?|in|deg|rad)([/*·^²³].*)?"
 )
 _GROUP = "'’ \xa0\u202f"
 _FORMS = {
@@ -222,7 +222,8 @@ def _split(path: Path, rows: list[Row], header: int | None) -> tuple[list[str], 
         start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), 0)
         # Lines such as "Operator, 7" above the names are not the start of the data.
         later = [i for i, (_, cells) in enumerate(rows[:60]) if i > start and is_names(cells) and width > 2]
-        if later and all(sum(cell != "" for cell in cells) <= 2 for _, cells in rows[start : later[0]]):
+        named = any(is_names(cells) for _, cells in rows[:start])
+        if later and not named and all(sum(cell != "" for cell in cells) <= 2 for _, cells in rows[start : later[0]]):
             start = later[0] + 1
         above = [row for row in rows[:start] if not _is_units(row[1])] or rows[:start][-1:]
         fullest = max((sum(cell != "" for cell in cells) for _, cells in above), default=0)
@@ -233,7 +234,13 @@ def _split(path: Path, rows: list[Row], header: int | None) -> tuple[list[str], 
                 "delimiter to ';'; otherwise set header to the names' line, or to 0"
             )
         # Names under a title look just like a spoiled first row under the names, unless the title is prose.
-        if len(above) > 1 and above[-1][0] == above[-2][0] + 1 and not any(" " in str(cell) for cell in above[-2][1]):
+        ruled = bool(above) and any(line == above[-1][0] + 1 and _is_rule(cells) for line, cells in rows[:start])
+        if (
+            len(above) > 1
+            and not ruled
+            and above[-1][0] == above[-2][0] + 1
+            and not any(" " in str(cell) for cell in above[-2][1])
+        ):
             raise InputError(
                 f"{path}: row {above[-2][0]} and row {above[-1][0]} could each be the names. Correct the second if it "
                 "should be data, or set the option header to the names' line"
@@ -254,4 +261,4 @@ def _is_rule(cells: list[Any]) -> bool:
 
 def _is_units(cells: list[Any]) -> bool:
     texts = all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in cells)
-    return _is_rule(cells) or (texts and not all(cell in ("", "1") for cell in cells))
+    return _is_rule(cells) or texts

@@ -49,7 +49,10 @@ class Study:
             binder.device = _device(data.get("device", "auto"))
         self.store = Path("runs.sqlite")
         self.simulators: dict[Place, Simulator] = {}
-        model, self.model = self._model(data["model"], ("model",)) if "model" in data else (None, None)
+        model: StudyModel | None = None
+        self.model: Later | None = None
+        if "model" in data:
+            model, self.model = self._model(data["model"], ("model",))
         correlation = data.get("correlation")
         if not isinstance(correlation, dict) or "file" in correlation:
             correlation = binder.convert(correlation, float | ArrayLike | None, ("correlation",))
@@ -128,7 +131,8 @@ def _functions(package: str) -> dict[str, Callable[..., Any]]:
     """The public functions of a package whose answer a report can show."""
     if package not in _PACKAGES or find_spec(f"torchuq.{package}") is None:
         return {}
-    module, found = import_module(f"torchuq.{package}"), {}
+    module = import_module(f"torchuq.{package}")
+    found: dict[str, Callable[..., Any]] = {}
     for name in module.__all__:
         if inspect.isfunction(function := getattr(module, name)):
             answer = get_type_hints(function).get("return")
