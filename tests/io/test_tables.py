@@ -54,6 +54,7 @@ def test_no_header_unequal_lengths_and_filters(tmp_path):
         ("y\n1,5\n2,5\n", "delimiter"),
         ("y,y\n1,2\n", "2 columns named"),
         ("yy,z\n1,2\n", "did you mean 'yy'"),
+        ("n,y\na,1\nb,2\nTotal,3\n", "row 4 is a summary"),
         ("", "no numbers"),
     ],
 )
@@ -66,3 +67,19 @@ def test_measured_files(shared_data):
     published = read_table(shared_data / "coupons/VANGEL32.DAT").column(0)
     assert sorted(published.tolist()) == sorted(pd.read_csv(shared_data / "coupons/nist_vangel32.csv").iloc[:, 0])
     assert len(read_table(shared_data / "coupons/d155_lamina.csv").column("E_GPa")) == 7
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_tables_in_random_dialects_are_read_right_or_refused(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    values = (rng.normal(size=rng.integers(1, 6, 2)) * 10.0 ** rng.integers(-1, 7)).round(places := rng.integers(5))
+    separator, mark = rng.choice([",.", ";,", ";.", "\t.", "\t,", " .", " ,"])
+    cells = [[f"{value:.{places}f}".replace(".", mark) for value in row] for row in values]
+    names = [f"x{index}" for index in range(values.shape[1])]
+    text = rng.choice(["\n", "\r\n"]).join(separator.join(row) for row in [names, *cells])
+    try:
+        read = table(tmp_path, text).columns(names)
+    except uq.InputError:
+        assert places == 3 or (mark == "," and len(names) == 1)  # Only these can be read in two ways.
+        read = table(tmp_path, text, decimal=str(mark), delimiter=str(separator)).columns(names)
+    np.testing.assert_array_equal(read, values)

@@ -1,4 +1,8 @@
+import collections
+import decimal
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -46,3 +50,19 @@ def test_a_damaged_store_is_left_alone(tmp_path):
     with pytest.raises(uq.InputError, match="run store"):
         uq.Simulator(math.sqrt, store=tmp_path / "runs")
     assert (tmp_path / "runs").read_bytes() == b"not a database" * 99
+
+
+def test_values_in_built_in_containers_count(tmp_path):
+    gains = collections.deque([decimal.Decimal(2)])
+    model = uq.Simulator(lambda x: float(gains[0]) * x[:, 0], store=tmp_path / "runs")
+    assert (model(X)[1], model(X)[1], model.calls) == (2, 2, 5)
+    gains[0] += 1
+    assert model(X)[1] == 3
+
+
+def test_two_processes_share_a_store(tmp_path):
+    code = "import sys, torchuq; torchuq.Simulator(sum, 'row', 's', identity='v1')(range(int(sys.argv[1]), 900, 2))"
+    writers = [subprocess.Popen([sys.executable, "-c", code, first], cwd=tmp_path) for first in "01"]
+    assert [writer.wait() for writer in writers] == [0, 0]
+    model = uq.Simulator(sum, "row", tmp_path / "s", identity="v1")
+    assert (model(np.arange(900)).tolist(), model.calls) == (list(range(900)), 0)

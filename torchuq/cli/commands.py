@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchuq {torchuq.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, action in (("run", _run), ("check", _check), ("examples", _examples)):
+    for name, action in (("run", _run), ("check", _check), ("runs", _runs), ("examples", _examples)):
         command = commands.add_parser(name, help=action.__doc__, parents=[debug], allow_abbrev=False)
         command.set_defaults(action=action)
         if name == "examples":
@@ -33,7 +33,10 @@ def _parser() -> argparse.ArgumentParser:
             continue
         command.add_argument("study", type=Path, help="the YAML file")
         command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
-        if name == "run":
+        if name == "runs":
+            command.add_argument("--rerun-failed", action="store_true", help="run the stored failures again")
+            command.add_argument("--export", type=Path, metavar="FILE", help="write the runs as CSV")
+        if name != "check":
             command.add_argument("--out", type=Path, metavar="DIR", help="the output folder (default: results/NAME)")
     return parser
 
@@ -60,6 +63,19 @@ def _check(arguments: argparse.Namespace) -> int:
     """validate a study and its files, and run nothing"""
     print(f"{arguments.study} is valid. Steps: {', '.join(torchuq.studies.check(arguments.study, arguments.set))}")
     return DONE
+
+
+def _runs(arguments: argparse.Namespace) -> int:
+    """count, export or rerun a study's stored runs"""
+    from torchuq.studies.runner import stored_model
+
+    model, names = stored_model(arguments.study, arguments.out, arguments.set)
+    remaining = model.rerun_failed(names) if arguments.rerun_failed else 0
+    if arguments.export:
+        model.export_runs(arguments.export, names)
+    errors = [error for _, _, error in model._stored(names)[0].runs(names)]
+    print(f"{len(errors)} stored runs, of which {sum(error is not None for error in errors)} failed")
+    return FAILED if remaining else DONE
 
 
 def _examples(arguments: argparse.Namespace) -> int:

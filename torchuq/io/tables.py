@@ -17,6 +17,7 @@ _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "–", "—"}
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-%]?|°?[CFK]|([kMGmµμunc]?(Pa|N|m|g|s|Hz|J|W|V|A)|[kM]?si|psi|lbf?|in|deg|rad)([/*·^²³].*)?"
 )
+_SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "std", "stdev", "std dev"}
 _GROUP = "'’ \xa0\u202f"
 _FORMS = {
     mark: re.compile(
@@ -35,7 +36,7 @@ def _parse(cell: str, mark: str) -> float | None:
 
 
 def _key(name: Any) -> str:
-    return " ".join(str(name).split()).casefold()
+    return " ".join(str(name).split()).casefold().removeprefix("'")
 
 
 def _is_missing(cell: Any) -> bool:
@@ -124,6 +125,10 @@ class Table:
             values.append(readings.pop())
         return values
 
+    def _drop_empty(self, names: Sequence[str]) -> None:
+        indices = [self._index(name) for name in names]
+        self._rows = [(line, row) for line, row in self._rows if not all(_is_missing(row[i]) for i in indices)]
+
     def _keep(self, name: str | int, wanted: Any) -> None:
         index = self._index(name)
         choices = wanted if isinstance(wanted, list | tuple) else [wanted]
@@ -176,6 +181,9 @@ def read_table(
                 f"{path}, row {line} has {len(cells)} cells and the header has {width}. Set the option delimiter or "
                 "header; for one column with decimal commas, set delimiter to ';'"
             )
+    for line, cells in body[-5:] if not where else ():
+        if _key(cells[0]).rstrip(":") in _SUMMARY_ROWS and sum(_key(c[0]) == _key(cells[0]) for _, c in body) == 1:
+            raise InputError(f"{path}, row {line} is a summary ({cells[0]!r}), and not a measurement: delete it")
     blank = {_key(text) for text in missing}
     padded = [
         (n, ["" if blank and _key(c) in blank else c for c in row[:width]] + [""] * (width - len(row)))
@@ -242,7 +250,7 @@ def _split(path: Path, rows: list[Row], header: int | None) -> tuple[list[str], 
             and not any(" " in str(cell) for cell in above[-2][1])
         ):
             raise InputError(
-                f"{path}: row {above[-2][0]} and row {above[-1][0]} could each be the names. Correct the second if it "
+                f"{path}: row {above[-1][0]} holds {above[-1][1][:8]}, which are not numbers. Correct it if it "
                 "should be data, or set the option header to the names' line"
             )
         rows = [row for row in rows if row[0] > above[-1][0]] if above else rows[start:]

@@ -1,7 +1,9 @@
 """Running models, and the analyses that need nothing but samples."""
 
+from torchuq.simulation.bridge import UMBridge
+from torchuq.simulation.command import Command
 from torchuq.simulation.propagation import Propagation, propagate
 from torchuq.simulation.sensitivity import SobolIndices
 from torchuq.simulation.simulator import Simulator
 
-__all__ = ["Simulator", "propagate", "Propagation", "SobolIndices"]
+__all__ = ["Simulator", "Command", "UMBridge", "propagate", "Propagation", "SobolIndices"]

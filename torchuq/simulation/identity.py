@@ -1,12 +1,13 @@
 """A fingerprint that changes when a model does: its code, the values it refers to, and its files."""
 
+import contextlib
 import dis
 import functools
 import hashlib
 import itertools
 import sys
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 
 from torchuq._core.arrays import to_numpy
 from torchuq._core.errors import InputError
+from torchuq.simulation.solver import Solver
 
 _GROWS = {"append", "extend", "write"}
 
@@ -42,6 +44,8 @@ def _library(module: str | None) -> str | None:
 def _describe(value: Any, seen: dict[int, Any]) -> Any:
     if value is None or isinstance(value, int | float | complex | str | bytes | Path | np.generic | range):
         return repr(value)
+    if isinstance(value, Solver):
+        return repr(value._fingerprint())
     if id(value) in seen:
         return "seen"
     seen[id(value)] = value
@@ -87,6 +91,9 @@ def _parts(value: Any) -> Sequence[Any]:
         return [type(value), {name: item for name, item in vars(value).items() if "hook" not in name}]
     if hasattr(value, "to_numpy"):
         return [value.to_numpy(), list(getattr(value, "columns", ()))]
+    if not hasattr(value, "__dict__") and not callable(value):
+        with contextlib.suppress(TypeError):  # What cannot be pickled, such as a lock, holds no settings.
+            return [list(part) if isinstance(part, Iterator) else part for part in value.__reduce_ex__(2)]
     slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
     return [type(value), getattr(value, "__name__", None), getattr(value, "__dict__", None), slots]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchuq._core.errors import InputError, SimulationError
 
@@ -35,6 +36,9 @@ class Job:
     def _attempt(self, points: Any) -> Any:
         # The model gets a copy, since some write into their argument.
         points = points.copy() if isinstance(points, np.ndarray) else points.clone()
+        if self.takes == "tensor" and isinstance(points, np.ndarray):
+            with torch.no_grad():
+                return self.fn(torch.from_numpy(points))
         if self.takes in ("tensor", "numpy"):
             return self.fn(points)
         if self.takes == "row":

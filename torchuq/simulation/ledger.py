@@ -13,6 +13,7 @@ from torch import Tensor
 from torchuq._core.arrays import to_numpy
 from torchuq._core.errors import SimulationError
 from torchuq.simulation.identity import fingerprint
+from torchuq.simulation.solver import Solver
 from torchuq.simulation.store import Record, RunStore
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ class Ledger:
 
     def __init__(self, store: str | Path, fn: Any, identity: str | None, depends_on: Sequence[str | Path]) -> None:
         self.store = RunStore(store)
+        if identity is not None and isinstance(fn, Solver):
+            identity, fn = None, (identity, fn)  # A label adds to a solver's own fingerprint.
         self._model, self._files = fn if identity is None else identity, [Path(file).absolute() for file in depends_on]
         self._identity()
 
@@ -53,8 +56,7 @@ class Ledger:
             return Recalled(
                 none, none, none, outputs, [(torch.arange(len(x)), _values(list(block.values()), len(x)), {})]
             )
-        # Looking up every row is wasted on a large batch of which a spread of rows is unknown.
-        if len(x) >= _BLOCK_ROWS and not self.store.read(model, [_key(row) for row in x[:: len(x) // 500]]):
+        if len(x) >= _BLOCK_ROWS and not self.store.has_points(model):
             return Recalled(torch.arange(len(x)), none, none, outputs)
         keys = [_key(row) for row in x]
         records, first = self.store.read(model, keys), dict[bytes, int]()
@@ -82,6 +84,13 @@ class Ledger:
         """Fix the model's number for the batch that is about to run."""
         self._number, outputs = self.store.model(self._identity(), names)
         return self._number, outputs
+
+    def runs(self, names: Sequence[str]) -> list[tuple[list[float], list[float], str | None]]:
+        """Each stored point, with its outputs (none if it failed) and its error."""
+        return [
+            (np.frombuffer(x or b"", "<f8").tolist(), np.frombuffer(y or b"", "<f8").tolist(), error)
+            for _, x, y, _, error in self.store.points(self.open(names)[0])
+        ]
 
     def record(self, points: Tensor, runs: "Runs", outputs: list[str] | None, seconds: float) -> None:
         """Commit finished runs."""

@@ -1,7 +1,7 @@
-"""A model, run carefully: counted, checked and stored."""
+"""A model, run carefully: counted, checked, stored and spread over workers."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,8 +13,12 @@ from torch import Tensor
 from torchuq._core.arrays import ArrayLike, as_count, as_points, as_tensor, column_names, to_numpy
 from torchuq._core.errors import InputError, SimulationError, check_choice
 from torchuq._core.progress import progress
+from torchuq.io import read_table
+from torchuq.io.writing import write_table
+from torchuq.simulation.execution import Pool
 from torchuq.simulation.job import Job
 from torchuq.simulation.ledger import Ledger
+from torchuq.simulation.solver import Solver
 
 Takes: TypeAlias = Literal["tensor", "numpy", "row", "named"]
 # A batch is split to find the points that fail. After this many failures and no success, the model itself is broken.
@@ -30,7 +34,7 @@ class Runs:
 
 
 class Simulator:
-    """Wraps a Python function as a model from `(n, d)` to `(n,)` or `(n, m)`.
+    """Wraps a function, a `Command` or a `UMBridge` server as a model from `(n, d)` to `(n,)` or `(n, m)`.
 
     A run has failed when it raises or returns a value that is not finite.
 
@@ -39,6 +43,8 @@ class Simulator:
         takes: what `fn` is given: a batch as a "tensor" or a "numpy" array, one point as a NumPy "row", or one
             point as "named" keyword arguments.
         store: a SQLite file in which every finished run is kept, and from which it is answered the next time.
+        workers: how many runs go at once, each in a process of its own.
+        executor: a `concurrent.futures` executor, a Dask client, or a Dask scheduler's address, to run on instead.
         on_failure: "raise" stops at a failed run; "nan" gives NaN for it and carries on.
         retries: how many more times to try a run that raised.
         names: the inputs' names, for calls outside an analysis. An analysis takes them from its `Inputs`.
@@ -61,8 +67,10 @@ class Simulator:
         fn: Callable[..., Any],
         takes: Takes = "tensor",
         store: str | Path | None = None,
-        *,
+        workers: int = 1,
+        executor: Any = None,
         on_failure: Literal["raise", "nan"] = "raise",
+        *,
         retries: int = 0,
         names: Sequence[str] | None = None,
         identity: str | None = None,
@@ -73,7 +81,9 @@ class Simulator:
         check_choice("takes", takes, get_args(Takes))
         check_choice("on_failure", on_failure, ("raise", "nan"))
         self.fn, self.on_failure = fn, on_failure
-        self.takes, self.retries = takes, as_count(retries, "retries", at_least=0)
+        self.takes = "named" if isinstance(fn, Solver) else takes
+        self.retries = as_count(retries, "retries", at_least=0)
+        self._pool = Pool(executor, int(workers), fn) if as_count(workers, "workers") > 1 or executor else None
         self.names = None if names is None else list(names)
         self.output_names: list[str] | None = getattr(fn, "output_names", None)
         self.calls = self.reused = self.failures = 0
@@ -82,15 +92,15 @@ class Simulator:
 
     @property
     def traceable(self) -> bool:
-        """Whether autograd has a chance: the model takes tensors."""
-        return self.takes == "tensor"
+        """Whether autograd has a chance: the model takes tensors, in this process."""
+        return self.takes == "tensor" and self._pool is None
 
     def __call__(self, x: ArrayLike) -> Tensor:
         """The outputs at the points `x`, on their device."""
         return self._evaluate(x, None, stop=self.on_failure == "raise").values
 
-    def _evaluate(self, x: ArrayLike, names: Sequence[str] | None, *, stop: bool) -> Runs:
-        """Run or recall each point. With `stop` a failure raises."""
+    def _evaluate(self, x: ArrayLike, names: Sequence[str] | None, *, stop: bool, afresh: bool = False) -> Runs:
+        """Run or recall each point. With `stop` a failure raises; with `afresh` stored failures are run again."""
         names = names or self.names or column_names(x) or getattr(self.fn, "input_names", None)
         points = as_points(x, "x", columns=names, finite=False)
         expected = getattr(self.fn, "input_names", None)
@@ -100,9 +110,11 @@ class Simulator:
             points, names = points[:, [list(names or ()).index(name) for name in expected]], expected
         if self.takes == "named" and names is None:
             raise InputError("this model takes its inputs by name: give Simulator the keyword names=[...]")
+        if isinstance(self.fn, Solver):
+            self.fn._check(names or ())
         traced = self.traceable and points.requires_grad and torch.is_grad_enabled()
         with torch.set_grad_enabled(traced):
-            runs = self._collect(points, names, stop, traced)
+            runs = self._collect(points, names, stop, traced, afresh or self.on_failure == "raise")
         self.failures += len(runs.errors)
         if stop and runs.errors:
             row, error = min(runs.errors.items())
@@ -114,21 +126,21 @@ class Simulator:
             ) from error.__cause__
         return runs
 
-    def _collect(self, points: Tensor, names: Sequence[str] | None, stop: bool, traced: bool) -> Runs:
-        job = Job(self.fn, self.takes, names, self.retries)
+    def _collect(self, points: Tensor, names: Sequence[str] | None, stop: bool, traced: bool, afresh: bool) -> Runs:
+        job = Job(self.fn._run if isinstance(self.fn, Solver) else self.fn, self.takes, names, self.retries)
         parts: list[tuple[Tensor | slice, Runs]] = []
         ledger = None if traced else self._ledger  # A stored answer has no gradient.
         if ledger is None:
             pending = points
         else:
-            recalled = ledger.recall(points, names, rerun_failed=self.on_failure == "raise")
+            recalled = ledger.recall(points, names, rerun_failed=afresh)
             pending = points[recalled.missing]
             for rows, values, errors in recalled.found:
                 parts.append((rows, Runs(self._shaped(values, len(values)).to(points.device), errors)))
             self.output_names = self.output_names or recalled.output_names
             self.reused += len(points) - len(pending)
         started = time.perf_counter()
-        with closing(self._run(job, pending, stop)) as finished:  # type: ignore[type-var]
+        with closing(self._run(job, pending, stop)) as finished:
             for span, runs in finished:
                 self.calls += len(runs.values)
                 if ledger is not None:
@@ -149,18 +161,17 @@ class Simulator:
             whole.errors.update({copy: whole.errors[first] for copy, first in pairs if first in whole.errors})
         return whole
 
-    def _run(self, job: Job, points: Tensor, stop: bool) -> Iterator[tuple[slice, Runs]]:
+    def _run(self, job: Job, points: Tensor, stop: bool) -> Generator[tuple[slice, Runs], None, None]:
         """Outputs for spans of `points`, as they finish. After a failure with `stop`, no new run starts."""
         count, batched = len(points), self.takes in ("tensor", "numpy")
-        size = count if batched else 1
+        size = 1 if not batched else count if self._pool is None else -(-count // (4 * self._pool.size))
         waiting = [slice(start, min(start + size, count)) for start in range(0, count, max(size, 1))][::-1]
         given = points if self.traceable else to_numpy(points)
 
         failed = done = 0
-        with progress("Running the model", count) as advance:
-            while waiting:
-                span = waiting.pop()
-                answer = job(given[span])
+        answers = _one_by_one(job, given, waiting) if self._pool is None else self._pool.run(job, given, waiting)
+        with progress("Running the model", count) as advance, closing(answers):
+            for span, answer in answers:
                 rows = span.stop - span.start
                 if isinstance(answer, SimulationError) and rows > 1:
                     if stop:
@@ -220,6 +231,51 @@ class Simulator:
             raise SimulationError(f"the model returned outputs of shape {shape} a point, after {self._shape} before")
         return values.reshape(rows, *self._shape)
 
+    def _stored(self, names: Sequence[str] | None) -> tuple[Ledger, list[str]]:
+        if self._ledger is None or not (names or self.names):
+            raise InputError("this needs a Simulator with a store, and the inputs' names")
+        return self._ledger, list(names or self.names or ())
+
+    def rerun_failed(self, names: Sequence[str] | None = None) -> int:
+        """Run again only this model's stored failures, and return how many still fail."""
+        ledger, inputs = self._stored(names)
+        failed = [x for x, _, error in ledger.runs(inputs) if error is not None]
+        return len(self._evaluate(failed, inputs, stop=False, afresh=True).errors) if failed else 0
+
+    def export_runs(self, file: str | Path, names: Sequence[str] | None = None) -> int:
+        """Write this model's stored runs as CSV: inputs, outputs, and why a run failed. Returns their number."""
+        ledger, inputs = self._stored(names)
+        runs, outputs = ledger.runs(inputs), ledger.open(inputs)[1]
+        width = max((len(y) for _, y, _ in runs), default=0)
+        if outputs is None or len(outputs) != width:
+            outputs = ["y"] if width == 1 else [f"y{index + 1}" for index in range(width)]
+        write_table(file, [*inputs, *outputs, "error"], ([*x, *y, *[""] * (width - len(y)), why] for x, y, why in runs))
+        return len(runs)
+
+    def import_runs(self, file: str | Path, outputs: Sequence[str], names: Sequence[str] | None = None) -> int:
+        """Store a table's rows as runs of this model, and return their number. Rows with no outputs are left out.
+
+        A stored run answers only the very same point, so the inputs must have been written at full precision.
+        """
+        ledger, inputs = self._stored(names)
+        table = read_table(file)
+        table._drop_empty(outputs)
+        values = table.columns([*inputs, *outputs])
+        ledger.open(inputs)
+        ledger.record(values[:, : len(inputs)], Runs(values[:, len(inputs) :].squeeze(1)), None, float("inf"))
+        return len(values)
+
+    def close(self) -> None:
+        """End the workers that this simulator started. They start again when needed."""
+        if self._pool is not None:
+            self._pool.close()
+
     def __repr__(self) -> str:
         name = getattr(self.fn, "__name__", type(self.fn).__name__)
         return f"Simulator({name}, calls={self.calls}, reused={self.reused}, failures={self.failures})"
+
+
+def _one_by_one(job: Job, points: Any, waiting: list[slice]) -> Generator[tuple[slice, Any], None, None]:
+    while waiting:
+        span = waiting.pop()
+        yield span, job(points[span])

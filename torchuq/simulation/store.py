@@ -2,9 +2,12 @@
 
 import json
 import sqlite3
+import threading
+import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
+from typing import cast
 
 from torchuq._core.errors import InputError
 
@@ -25,6 +28,7 @@ class RunStore:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).absolute()
+        self._lock, self._database = threading.Lock(), cast(sqlite3.Connection | None, None)
         with self._transaction() as database:
             application, version = (
                 database.execute(f"PRAGMA {n}").fetchone()[0] for n in ("application_id", "user_version")
@@ -37,14 +41,24 @@ class RunStore:
             elif version > FORMAT:
                 raise InputError(f"{self.path} has format {version} and this torchuq reads up to {FORMAT}: upgrade")
 
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return RunStore, (self.path,)
+
+    def _connection(self) -> sqlite3.Connection:
+        if self._database is None:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._database = sqlite3.connect(self.path, timeout=120, isolation_level=None, check_same_thread=False)
+            weakref.finalize(self, self._database.close)
+            # Reusing the journal file is most of the speed of a write-ahead log, which network drives cannot hold.
+            self._database.execute("PRAGMA journal_mode = PERSIST")
+        return self._database
+
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with closing(sqlite3.connect(self.path, timeout=120, isolation_level=None)) as database:
+            with self._lock, self._connection() as database:
                 database.execute("BEGIN IMMEDIATE")
                 yield database
-                database.execute("COMMIT")
         except (sqlite3.Error, OSError) as error:
             raise InputError(
                 f"the run store {self.path} cannot be used: {error}. Nothing in it was changed. "
@@ -70,6 +84,17 @@ class RunStore:
                 )
                 found.update((record[0], record) for record in database.execute(query, (model, *part)))
         return found
+
+    def has_points(self, model: int) -> bool:
+        """Whether any single point of this model is kept."""
+        with self._transaction() as database:
+            return bool(database.execute("SELECT 1 FROM runs WHERE model = ? AND x IS NOT NULL", (model,)).fetchone())
+
+    def points(self, model: int) -> list[Record]:
+        """All of a model's records of single points, oldest first."""
+        with self._transaction() as database:
+            query = "SELECT key, x, y, ndim, error FROM runs WHERE model = ? AND x IS NOT NULL ORDER BY rowid"
+            return database.execute(query, (model,)).fetchall()
 
     def write(self, model: int, records: Sequence[Record], outputs: list[str] | None) -> None:
         """Commit records. A success replaces a failure, and nothing replaces a success."""

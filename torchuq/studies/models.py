@@ -11,11 +11,11 @@ from torchuq._core.errors import InputError, suggestion
 from torchuq.distributions import Inputs
 from torchuq.io import load
 from torchuq.problems.catalogue import builder
-from torchuq.simulation import Simulator
+from torchuq.simulation import Command, Simulator, UMBridge
 from torchuq.studies.binding import Binder, parameters
 from torchuq.studies.document import Place
 
-_SOURCES = ("python", "problem", "saved")
+_SOURCES = ("python", "problem", "saved", "command", "umbridge")
 
 
 @dataclass
@@ -28,6 +28,8 @@ class StudyModel:
 
     def simulator(self, default_store: Path) -> Simulator:
         """The model, ready to run."""
+        if isinstance(self.fn, Command) and self.fn._workdir is None:
+            self.fn._workdir = default_store.absolute().parent / "runs"
         return Simulator(self.fn, **{"store": default_store, **self.keywords})
 
 
@@ -39,9 +41,11 @@ def read_model(binder: Binder, spec: Any, place: Place) -> StudyModel:
         document.mapping(spec, place, [*_SOURCES, *settings])
         raise document.error(place, f"give exactly one of {', '.join(_SOURCES)}")
     source = sources[0]
-    name, inputs = binder.convert(spec[source], str, (*place, source)), None
+    name = binder.convert(spec[source], str | list[str] if source == "command" else str, (*place, source))
+    fn: Any
+    inputs = None
     own = {key: value for key, value in spec.items() if key in settings}
-    if source != "problem":
+    if source in ("python", "saved"):
         document.mapping(spec, place, [source, *settings])
     keywords = binder.keywords(Simulator, own, place, fn=None)
     del keywords["fn"]
@@ -53,6 +57,15 @@ def read_model(binder: Binder, spec: Any, place: Place) -> StudyModel:
             make = builder(name)
         problem: problems.Problem = binder.build(make, spec, place, source, *settings)
         fn, inputs = problem.model, problem.inputs.to(binder.device)
+    elif source == "command":
+        home = document.path.absolute().parent
+        given = binder.keywords(Command, spec, place, tuple(settings))
+        for file in (*given.get("templates", {}).values(), *given.get("files", ())):
+            binder.path(file, place)
+        with binder.at(place):
+            fn = Command(**given | {"directory": home / given.get("directory", ".")})
+    elif source == "umbridge":
+        fn = binder.build(UMBridge, {**spec, "url": name}, place, source, *settings)
     elif source == "saved":
         path = binder.path(name, (*place, source))
         with binder.at((*place, source)):

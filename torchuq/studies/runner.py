@@ -17,6 +17,7 @@ from torchuq._core.result import Reportable, plain
 from torchuq._core.tracking import current_writer, log_scalars, track
 from torchuq.io import save
 from torchuq.io.atomic import write_atomically
+from torchuq.simulation import Simulator
 from torchuq.studies.binding import settle
 from torchuq.studies.report import Section, render_report
 from torchuq.studies.study import Study
@@ -52,7 +53,7 @@ def run(study: str | Path, out: str | Path | None = None, overrides: Sequence[st
         overrides: changes such as `"steps.fused.confidence=0.9"`.
     """
     plan = Study(study, overrides)
-    done = StudyRun(Path(out) if out is not None else Path("results") / Path(study).stem)
+    done = StudyRun(_folder(study, out))
     plan.store = done.folder / "runs.sqlite"
     # Until the new numbers exist, the folder must not show an earlier run's as if they were this one's.
     _write(plan, done, "the study has not finished")
@@ -63,8 +64,26 @@ def run(study: str | Path, out: str | Path | None = None, overrides: Sequence[st
     except BaseException as error:
         _write(plan, done, str(error) or type(error).__name__)
         raise
+    finally:
+        for simulator in plan.simulators.values():
+            simulator.close()
     _write(plan, done, None)
     return done
+
+
+def stored_model(study: str | Path, out: str | Path | None, overrides: Sequence[str]) -> tuple[Simulator, list[str]]:
+    """A study's model on the store that an earlier run left, and the names of its inputs."""
+    plan = Study(study, overrides)
+    plan.store = _folder(study, out) / "runs.sqlite"
+    if plan.model is None or plan.inputs is None or not plan.store.parent.is_dir():
+        raise InputError(
+            f"there are no runs in {plan.store.parent}: run the study first, or name its folder with --out"
+        )
+    return settle(plan.model, {}), plan.inputs.names
+
+
+def _folder(study: str | Path, out: str | Path | None) -> Path:
+    return Path(out) if out is not None else Path("results") / Path(study).stem
 
 
 def _run_step(plan: Study, name: str, done: StudyRun) -> None:

@@ -16,6 +16,7 @@ from torchuq._core.errors import InputError, suggestion
 from torchuq._core.result import Reportable
 from torchuq.distributions import Inputs
 from torchuq.simulation import Simulator
+from torchuq.simulation.solver import Solver
 from torchuq.studies.binding import Binder, Later, options, parameters
 from torchuq.studies.document import Place, read_document
 from torchuq.studies.models import StudyModel, read_model
@@ -64,6 +65,9 @@ class Study:
         if correlation is not None:
             with binder.at(("correlation",)):
                 self.inputs = Inputs(dict(self.inputs.items()) if self.inputs else {}, correlation)
+        if model is not None and isinstance(model.fn, Solver) and self.inputs is not None:
+            with binder.at(("model",)):
+                model.fn._check(self.inputs.names)
         if not data.get("steps"):
             raise document.error(("steps",), "a study needs at least one step")
         self.steps = {
