@@ -158,4 +158,4 @@ def test_a_huge_grid_is_refused_with_its_size():
     with pytest.raises(uq.InputError, match=r"3,486,784,401 grid points"):
         project(lambda x: x[:, 0], iid(uq.Normal(), 20), grid="tensor")
     with pytest.raises(uq.InputError, match="grid points"):
-        project(lambda x: x[:, 0], iid(uq.Normal(), 100), level=30)
+        project(lambda x: x[:, 0], iid(uq.Weibull(scale=1, shape=3), 100), level=200)

@@ -11,6 +11,7 @@ TEXTS = {
     "semicolons": "load;E\r\n1.234,5;30,25\r\n-980;0,002\r\n",
     "tabs and Fortran": "load\tE\n1.2345D+03\t30.25\n−980\t.002",
     "quoted thousands": 'load,E\n"1,234.5",30.25\n-980,0.002\n',
+    "names in a comment": "# load E\n1234.5 30.25\n-980 0.002\n",
     "aligned": "Rig 4 results\n load      E\n-------------\n 1234.5  30.25\n  -980    0.002\n",
     "title, units and gaps": "Tests, µ rig,\n# by rig 4\n\n LOAD ,e,\nkN,(GPa),\n1234.5,30.25,\n,,\n-980,0.002,\n",
 }
@@ -55,6 +56,7 @@ def test_no_header_unequal_lengths_and_filters(tmp_path):
         ("y,y\n1,2\n", "2 columns named"),
         ("yy,z\n1,2\n", "did you mean 'yy'"),
         ("n,y\na,1\nb,2\nTotal,3\n", "row 4 is a summary"),
+        ("y,20,80\na,1,2\nb,3,4\n", "names or data"),
         ("", "no numbers"),
     ],
 )

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchuq._core.arrays import ArrayLike, as_points, chunks, to_numpy
 from torchuq._core.errors import InputError, check_choice
+from torchuq._core.limits import POLYNOMIAL_DEGREE, check_limit
 from torchuq._core.storable import Storable
 from torchuq.chaos.orthogonal import Polynomials, polynomials, recur
 from torchuq.distributions import Inputs, Normal
@@ -71,6 +72,13 @@ class Germ(nn.Module, Storable):
     def table(self, points: Tensor) -> Tensor:
         """Every polynomial at values of the germ: row `k d + i` holds degree k of input i, one column a point."""
         return torch.cat(recur((points.T.contiguous() - self.shift) / self.scale, self.a, self.b))
+
+
+def degree_caps(inputs: Inputs, degree: int) -> list[int]:
+    """The highest degree that each input supports, found without building a polynomial."""
+    check_limit("polynomial degrees", degree, POLYNOMIAL_DEGREE, "lower the degree or level")
+    laws = inputs.marginals
+    return [min(degree, len(getattr(law, "values", [0])) - 1) if law.discrete else degree for law in laws]
 
 
 def germ(inputs: Inputs, degree: int, space: Space = "physical") -> Germ:

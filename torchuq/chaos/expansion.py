@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchuq._core.arrays import ArrayLike, as_count, as_points, chunks
 from torchuq._core.errors import InputError, suggestion
+from torchuq._core.limits import ARRAY_VALUES, check_limit
 from torchuq._core.result import Reportable, plain
 from torchuq.chaos.basis import Basis
 from torchuq.distributions import Constant, Empirical, Inputs, Marginal
@@ -123,6 +124,7 @@ class PolynomialChaos(nn.Module, Reportable):
     def sample(self, n: int, *, design: Design = "random", seed: int | None = 0) -> Tensor:
         """The outputs at `n` draws of the inputs."""
         count, dimension = as_count(n, "n"), len(self.inputs)
+        check_limit("samples", count, ARRAY_VALUES, "draw the sample in parts")
         sequence = DesignSequence(count, dimension, design, seed, self.coefficients.device)
         draws = (sequence.draw(rows.stop - rows.start) for rows in chunks(count, dimension))
         return torch.cat([self._at_germ(self.basis.germ.from_normal(u)) for u in draws])

@@ -36,9 +36,6 @@ class Grid:
     def __init__(self, germ: Germ, level: int, *, sparse: bool) -> None:
         self.germ = germ
         caps = np.minimum(germ.caps, level)
-        check_limit(
-            "grid points", _count_points(caps.tolist(), level, sparse), GRID_POINTS, "lower the level, or use regress"
-        )
         indices = total_degree(caps.tolist(), level) if sparse else full_tensor(caps.tolist())
         self.basis = Basis(germ, indices)
         self.families = _group(*(_combination(indices, caps, level) if sparse else (caps[None], np.ones(1))))
@@ -120,15 +117,16 @@ class Grid:
         return coefficients
 
 
-def _count_points(caps: list[int], level: int, sparse: bool) -> int:
-    """The points of all the sub-grids that the combination can use, before those that coincide are merged."""
-    if not sparse:
-        return math.prod(cap + 1 for cap in caps)
-    counts = np.array([1] + [0] * level, dtype=object)
-    for cap in caps:
-        counts = np.convolve(counts, np.arange(1, cap + 2, dtype=object))[: level + 1]
-    used = counts[max(level - len(caps) + 1, 0) :] if min(caps) == level else counts
-    return int(sum(used))
+def check_grid_size(caps: list[int], level: int, *, sparse: bool) -> None:
+    """Refuse a grid by the points of all its sub-grids, counted before those that coincide are merged."""
+    if sparse:
+        counts = np.eye(1, level + 1)[0]
+        for cap in caps:
+            counts = np.convolve(counts, np.arange(1.0, cap + 2))[: level + 1].clip(max=1e300)
+        size = int((counts[max(level - len(caps) + 1, 0) :] if min(caps) == level else counts).sum())
+    else:
+        size = math.prod(cap + 1 for cap in caps)
+    check_limit("grid points", size, GRID_POINTS, "lower the level, or use regress")
 
 
 def _combination(indices: np.ndarray, caps: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:

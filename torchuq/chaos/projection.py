@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchuq._core.arrays import Model, as_count, chunks
 from torchuq._core.errors import SimulationError, check_choice, warn_inaccurate
-from torchuq.chaos.basis import Space, germ
+from torchuq.chaos.basis import Space, degree_caps, germ
 from torchuq.chaos.expansion import PolynomialChaos
-from torchuq.chaos.grids import Grid
+from torchuq.chaos.grids import Grid, check_grid_size
 from torchuq.distributions.inputs import Inputs, check_inputs
 from torchuq.simulation.meter import Meter, failed_rows
 
@@ -49,6 +49,7 @@ def project(
     level, checks = as_count(level, "level"), as_count(validation, "validation", at_least=0)
     check_choice("grid", grid, ("smolyak", "tensor"))
     meter = Meter(model, check_inputs(inputs))
+    check_grid_size(degree_caps(inputs, level), level, sparse=grid == "smolyak")
     with torch.no_grad():
         points = Grid(germ(inputs, level, space), level, sparse=grid == "smolyak")
         parts = [meter(points.physical(rows)) for rows in chunks(len(points), len(inputs))]

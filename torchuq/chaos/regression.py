@@ -8,7 +8,7 @@ from torch import Tensor
 from torchuq._core.arrays import ArrayLike, as_count, as_points, as_tensor, column_names
 from torchuq._core.errors import InputError, check_choice, warn_inaccurate
 from torchuq._core.limits import ARRAY_VALUES, check_limit
-from torchuq.chaos.basis import Basis, Space, germ
+from torchuq.chaos.basis import Basis, Space, degree_caps, germ
 from torchuq.chaos.expansion import PolynomialChaos
 from torchuq.chaos.indices import count_terms, total_degree
 from torchuq.chaos.projection import POOR_ERROR
@@ -66,13 +66,13 @@ def _search(x: Tensor, y: Tensor, inputs: Inputs, space: Space) -> PolynomialCha
 
 
 def _fit(x: Tensor, y: Tensor, inputs: Inputs, degree: int, space: Space) -> PolynomialChaos:
-    variables, count = germ(inputs, degree, space), len(x)
-    terms = count_terms(variables.caps, degree)
+    terms, count = count_terms(degree_caps(inputs, degree), degree), len(x)
     if terms >= count:
         raise InputError(
             f"degree {degree} has {terms:,} terms, and least squares needs more runs than that; got {count}"
         )
     check_limit("design matrix values", terms * count, ARRAY_VALUES, "lower the degree")
+    variables = germ(inputs, degree, space)
     basis = Basis(variables, total_degree(variables.caps, degree))
     q, r = torch.linalg.qr(basis(x))
     if not r.diagonal().abs().min() > 1e-10 * r[0, 0].abs():

@@ -15,7 +15,7 @@ from torchuq.io.cells import Row, looks_numeric, read_rows
 
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "–", "—"}
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[-%]?|°?[CFK]|([kMGmµμunc]?(Pa|N|m|g|s|Hz|J|W|V|A)|[kM]?si|psi|lbf?|in|deg|rad)([/*·^²³].*)?"
+    r"[\[(].*[\])]|[-%]?|°?[CFK]|([kMGmµμunc]?(Pa|N|m|g|s|Hz|J|W|V|A)|[kM]?si|psi|lbf?|in|deg|rad|rpm|bar|min|h|kip|cycles)([/*·^²³].*)?"
 )
 _SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "std", "stdev", "std dev"}
 _GROUP = "'’ \xa0\u202f"
@@ -205,6 +205,7 @@ def _split(path: Path, rows: list[Row], header: int | None) -> tuple[list[str], 
     The data start after the last line, above the first full row with a number, that is as wide as they are. Only
     a row of recognisable units is dropped below the names: any other text there may be a spoiled measurement.
     """
+    comments = {line: cells for line, cells in rows if _is_comment(cells)}
     rows = [(line, cells) for line, cells in rows if line == header or not _is_comment(cells)]
     if header:
         above, rows = [row for row in rows if row[0] == header], [row for row in rows if row[0] > header]
@@ -258,6 +259,17 @@ def _split(path: Path, rows: list[Row], header: int | None) -> tuple[list[str], 
         above = []
     if above and rows and _is_units(rows[0][1]):
         rows = rows[1:]
+    if not above and header is None:
+        # NumPy writes the names as a comment.
+        first, *others = comments.get(rows[0][0] - 1, [""])
+        named = [name for name in (first.lstrip("# "), *others) if name]
+        if len(named) == width and not any(map(looks_numeric, named)):
+            return named, rows
+        if any(not looks_numeric(cell) and not _is_missing(cell) for cell in rows[0][1]):
+            raise InputError(
+                f"{path}: row {rows[0][0]} mixes text and numbers, so it could be names or data. "
+                f"Set the option header to {rows[0][0]} or to 0"
+            )
     if not above:
         return [str(index) for index in range(max(len(cells) for _, cells in rows))], rows
     return [" ".join(str(cell).split()) for cell in above[-1][1]], [row for row in rows if not _is_rule(row[1])]
