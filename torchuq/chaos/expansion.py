@@ -134,7 +134,7 @@ class PolynomialChaos(nn.Module, Reportable):
 
         An `Empirical` input with few values makes the raw output lumpy. The result is then smoothed as a kernel
         density of that many values would be; `Empirical(pce.sample(n))` keeps the lumps. Probabilities below
-        `16 / samples` are extrapolated: for those, run a reliability method on the expansion.
+        `16 / samples` are extrapolated.
         """
         if self._columns().shape[1] > 1:
             raise InputError(f"the expansion has {self._columns().shape[1]} outputs: use output(i).distribution()")

@@ -231,8 +231,12 @@ def _split(path: Path, rows: list[Row], header: int | None) -> tuple[list[str], 
         start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), 0)
         # Lines such as "Operator, 7" above the names are not the start of the data.
         later = [i for i, (_, cells) in enumerate(rows[:60]) if i > start and is_names(cells) and width > 2]
-        named = any(is_names(cells) for _, cells in rows[:start])
-        if later and not named and all(sum(cell != "" for cell in cells) <= 2 for _, cells in rows[start : later[0]]):
+        has_names = any(is_names(cells) for _, cells in rows[:start])
+        if (
+            later
+            and not has_names
+            and all(sum(cell != "" for cell in cells) <= 2 for _, cells in rows[start : later[0]])
+        ):
             start = later[0] + 1
         above = [row for row in rows[:start] if not _is_units(row[1])] or rows[:start][-1:]
         fullest = max((sum(cell != "" for cell in cells) for _, cells in above), default=0)

@@ -100,7 +100,7 @@ def propagate(
     1.0
     """
     count = as_count(samples, "samples", at_least=2)
-    check_limit("samples", count, ARRAY_VALUES, "every output is kept; reliability.monte_carlo keeps none")
+    check_limit("samples", count, ARRAY_VALUES, "every output is kept, so use fewer")
     meter = Meter(model, check_inputs(inputs))
     sequence = DesignSequence(count, len(inputs), design, seed, inputs.device)
     parts = []

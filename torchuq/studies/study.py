@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -22,7 +21,7 @@ from torchuq.studies.document import Place, read_document
 from torchuq.studies.models import StudyModel, read_model
 
 _KEYS = ("title", "description", "seed", "device", "inputs", "correlation", "model", "steps")
-_PACKAGES = ("simulation", "chaos", "inference", "reliability", "certification", "reweighting", "distributions")
+_PACKAGES = ("simulation", "chaos", "inference", "distributions")
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ def _device(name: Any) -> torch.device:
 
 def _functions(package: str) -> dict[str, Callable[..., Any]]:
     """The public functions of a package whose answer a report can show."""
-    if package not in _PACKAGES or find_spec(f"torchuq.{package}") is None:
+    if package not in _PACKAGES:
         return {}
     module = import_module(f"torchuq.{package}")
     found: dict[str, Callable[..., Any]] = {}
