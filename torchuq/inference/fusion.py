@@ -96,7 +96,7 @@ class Fusion(Result):
         return {
             "Fused mean": float(self.distribution.mean.detach()),
             "Fused std": float(self.distribution.std.detach()),
-            "Central 90%, estimated": tuple(self.distribution.icdf([0.05, 0.95]).tolist()),
+            "Central 90%": tuple(self.distribution.icdf([0.05, 0.95]).tolist()),
             "Mean before the tests": float(self.prior.mean.detach()),
             "Change (KL, nats)": self.kl if self.changed else "none needed",
         }
