@@ -36,6 +36,18 @@ def truss_23() -> Problem:
     return Problem(uq.Simulator(margin, takes="numpy"), uq.Inputs(bars | loads), {"probability": 1.517e-3})
 
 
+def lognormal_sum_of_normals(dimension: int) -> Problem:
+    """`lognormal_sum` with standard normal inputs, which the model exponentiates, as in Yin's own study."""
+    reference = uq.problems.get("lognormal_sum", dimension=dimension).reference
+    log_variance = np.log(1 + 0.2**2)
+
+    def margin(u: np.ndarray) -> np.ndarray:
+        return dimension + 0.6 * np.sqrt(dimension) - np.exp(np.sqrt(log_variance) * u - log_variance / 2).sum(1)
+
+    inputs = uq.Inputs({f"u{index + 1}": uq.Normal() for index in range(dimension)})
+    return Problem(uq.Simulator(margin, takes="numpy"), inputs, reference)
+
+
 def black_box(name: str, **options: object) -> Problem:
     """One of torchuq's own problems, with its gradients hidden."""
     import torch

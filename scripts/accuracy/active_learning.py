@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from measuring import arguments, has_data, print_table
-from reliability_suite import black_box, suite, truss_23
+from reliability_suite import black_box, lognormal_sum_of_normals, suite, truss_23
 from reliability_unseen import unseen
 
 from torchuq import reliability
@@ -59,6 +59,8 @@ def large(seeds: int) -> Iterator[list[Any]]:
         yield [label, "estimate", "", *measure("estimate", problem, seeds)]
         if label == "lognormal_sum 40":
             yield [label, "gsir, linear", "42%, 1,241", *measure("gsir", problem, min(seeds, 5), kernel="linear")]
+    of_normals = measure("gsir", lognormal_sum_of_normals(250), seeds)
+    yield ["lognormal_sum 250, normal inputs", "gsir", LARGE["lognormal_sum 250"][2], *of_normals]
 
 
 if __name__ == "__main__":

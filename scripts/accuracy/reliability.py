@@ -65,7 +65,7 @@ def coverage(problems: dict[str, Problem], seeds: int) -> Iterator[list[Any]]:
 
 
 def references() -> Iterator[list[Any]]:
-    for name, samples in (("dome_truss", 5_000_000), ("shear_frame", 50_000)):
+    for name, samples in (("dome_truss", 5_000_000), ("shear_frame", 150_000)):
         problem = uq.problems.get(name)
         result = reliability.monte_carlo(problem.model, problem.inputs, samples, seed=1000)
         yield [name, samples, f"{result.probability:.4g}", result.cov]

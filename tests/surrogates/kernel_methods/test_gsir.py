@@ -46,3 +46,18 @@ def test_bad_input():
         GSIR().fit(X, X[:, :2])
     with pytest.raises(uq.InputError, match="not been fitted"):
         GSIR()(X)
+
+
+def test_a_thorough_fit_follows_a_bend_in_few_of_many_inputs():
+    x, new = torch.from_numpy(np.random.default_rng(1).normal(size=(2, 200, 30)))
+
+    def bent(points):
+        return points[:, 0] + (points[:, 1] + points[:, 0] / 2).abs() + 0.03 * points.sum(1)
+
+    errors = []
+    for thorough in (False, True):
+        model = GSIR()
+        model.refit(x, bent(x), thorough=thorough)
+        errors.append((model(new) - bent(new)).std())
+    assert errors[1] < errors[0] / 2
+    assert len(model.link.x) == len(x)

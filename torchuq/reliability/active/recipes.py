@@ -10,10 +10,11 @@ from torchuq._core.criterion import System, system_margin
 from torchuq._core.randomness import Stream
 from torchuq.reliability.active.emulators.classification import Classifier
 from torchuq.reliability.active.emulators.coordinates import PhysicalCoordinates, normal_coordinates
+from torchuq.reliability.active.emulators.gsir import GSIREmulator
 from torchuq.reliability.active.emulators.interface import Emulator, Regression
 from torchuq.reliability.active.emulators.margin import MarginEmulator
 from torchuq.reliability.active.emulators.readings import Reading
-from torchuq.reliability.active.emulators.regression import BestRegression, GSIREmulator, ProcessEmulator
+from torchuq.reliability.active.emulators.regression import BestRegression, ProcessEmulator
 from torchuq.reliability.active.emulators.surrogate import SurrogateEmulator
 from torchuq.reliability.active.emulators.system import MOST_SEPARATE, SystemEmulator, answered_rows
 from torchuq.reliability.active.exploration import FEW_INPUTS, Coordinates

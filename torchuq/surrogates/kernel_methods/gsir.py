@@ -35,6 +35,14 @@ _OUTPUT_TERMS = 12
 _SLICES = 10
 # The most rows that the link is fitted on. An empirical choice: it has few inputs, and more rows only slow it.
 _LINK_ROWS = 160
+# In a thorough fit, the link is then conditioned on up to so many of the newest rows, which average out its scatter.
+_MOST_LINK_ROWS = 640
+_NEGLIGIBLE_SCATTER = 0.02  # Of the output's standard deviation. With less, more rows would only slow the link.
+# The rounds in which a thorough fit scales the inputs by their relevance, while each cuts the squared error this much.
+# The scales are chosen on the same runs, which flatters the error a little. Both numbers are empirical.
+_RELEVANCE_ROUNDS = 3
+_CLEAR_GAIN = 0.8
+_LEAST_STRETCH = 1e-6  # It keeps the scale of an input without any effect finite.
 # The rows needed beyond one a predictor, so that the link has something to estimate its noise from.
 _SPARE_ROWS = 4
 # The kernel values worked at a time: 4 MB.
@@ -110,38 +118,73 @@ class GSIR(RebuildableSurrogate):
 
     @outside_inference_mode
     @torch.no_grad()
-    def refit(self, x: Tensor, y: Tensor, *, search_width: bool = True) -> None:
+    def refit(self, x: Tensor, y: Tensor, *, search_width: bool = True, thorough: bool = False) -> None:
         """Fit to tensors that the caller has checked, and keep the names of the columns.
 
         Args:
             x: float64 points, `(n, d)`.
             y: their outputs, `(n,)`.
             search_width: whether to choose the kernel's width again. Keeping the last one is faster.
+            thorough: whether to fit as closely as a tail probability needs. The kernel then has a width for each
+                input, and the link learns from more rows.
         """
         centre, scale = centre_and_scale(x)
-        z = (x - centre) / scale
+        if thorough and not search_width:
+            scale = self.scale
         y_centre, y_scale = centre_and_scale(y.flatten())
         target = (y.flatten() - y_centre) / y_scale
 
-        usual_width = math.sqrt(z.shape[1])
-        if self.kernel == "rbf" and search_width:
-            widths = [usual_width * factor for factor in _WIDTHS]
-        else:
-            widths = [self.width or usual_width]
-        smoothers = (_Smoother(_kernel_matrix(self.kernel, z, z, width), target, self.ridge, width) for width in widths)
-        smoother = min(smoothers, key=lambda candidate: candidate.error)
+        usual_width = math.sqrt(x.shape[1])
+        searches = self.kernel == "rbf" and search_width
+        widths = [usual_width * factor for factor in _WIDTHS] if searches else [self.width or usual_width]
+        smoother = self._best_smoother((x - centre) / scale, target, widths)
+        if searches and thorough:
+            scale, smoother = self._scale_by_relevance(x - centre, scale, target, smoother, widths)
+        z = (x - centre) / scale
 
         responses = smoother.best_responses(self._output_features(target), self.predictors)
         weights = smoother.weights(responses)
         left_out_predictors = smoother.leave_one_out(responses)
         rows = _link_rows(left_out_predictors[:, 0])
         self.link = GaussianProcess("matern52").fit(left_out_predictors[rows], y[rows])
+        if thorough and self.link.noise_std > _NEGLIGIBLE_SCATTER * y_scale:
+            is_unused = torch.ones(len(y), dtype=torch.bool, device=y.device).index_fill(0, rows, False)
+            more = is_unused.nonzero()[:, 0][len(rows) - _MOST_LINK_ROWS :]
+            if len(more):
+                self.link.update(left_out_predictors[more], y[more], tune=False)
         self.centre = centre
         self.scale = scale
         self.runs = z
         self.width = smoother.width
         self.weights = weights
         self.intercept = -weights.T @ smoother.row_means
+
+    def _best_smoother(self, z: Tensor, target: Tensor, widths: list[float]) -> "_Smoother":
+        smoothers = (_Smoother(_kernel_matrix(self.kernel, z, z, width), target, self.ridge, width) for width in widths)
+        return min(smoothers, key=lambda candidate: candidate.error)
+
+    def _scale_by_relevance(
+        self, centred: Tensor, spread: Tensor, target: Tensor, smoother: "_Smoother", widths: list[float]
+    ) -> tuple[Tensor, "_Smoother"]:
+        """Scales that stretch each input by the fit's root mean square gradient along it, if that predicts better.
+
+        One width for all inputs leaves the kernel nearly linear, even in the few that the output bends along.
+        """
+        scale = spread
+        for _ in range(_RELEVANCE_ROUNDS):
+            z = centred / scale
+            if smoother.error < _NEGLIGIBLE_SCATTER**2:
+                break
+            terms = _kernel_matrix("rbf", z, z, smoother.width) * smoother.weights(target[:, None]).T
+            gradients = (terms @ z - terms.sum(1, keepdim=True) * z) * spread / scale
+            relevance = gradients.square().mean(0)
+            new_scale = spread / (relevance / relevance.mean()).sqrt().clamp(min=_LEAST_STRETCH)
+            rival = self._best_smoother(centred / new_scale, target, widths) if new_scale.isfinite().all() else smoother
+            if not rival.error < _CLEAR_GAIN * smoother.error:
+                break
+            scale = new_scale
+            smoother = rival
+        return scale, smoother
 
     def _rebuild_from_tensors(self, tensors: dict[str, Tensor]) -> bool:
         """The kernel and its width are those that give the stored intercept. The link rebuilds itself."""

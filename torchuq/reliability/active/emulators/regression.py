@@ -1,10 +1,10 @@
-"""Emulators that learn the margin's value: three kinds of Gaussian process, GSIR, and the best of several."""
+"""Emulators that learn the margin's value: three kinds of Gaussian process, and the best of several."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 from torch import Tensor
 
@@ -12,7 +12,6 @@ from torchuq.reliability.active.emulators.coordinates import PhysicalCoordinates
 from torchuq.reliability.active.emulators.interface import Posterior
 from torchuq.reliability.active.emulators.logarithm import fit_logarithm, straightens
 from torchuq.reliability.active.emulators.readings import typical_margin
-from torchuq.surrogates.kernel_methods.gsir import GSIR
 from torchuq.surrogates.processes.gaussian_process import GaussianProcess
 from torchuq.surrogates.processes.structured import StructuredProcess
 
@@ -28,11 +27,6 @@ _STUDENT_FREEDOM = 4  # Errors are scored by Student's t, so that one outlier do
 def margin_unit(margins: Tensor) -> Tensor:
     """A unit for margins. It is not their standard deviation, since their zero must stay where it is."""
     return margins.square().mean().sqrt().clamp(min=1e-300)
-
-
-def _process_posterior(process: GaussianProcess, z: Tensor) -> Posterior:
-    prediction = process.predict(z, noise=False)
-    return Posterior(prediction.mean, prediction.std, process.noise_std.expand(len(z)))
 
 
 class ProcessEmulator:
@@ -59,7 +53,8 @@ class ProcessEmulator:
         return margins / self._unit
 
     def posterior(self, u: Tensor) -> Posterior:
-        return _process_posterior(self._process, self._coordinates(u))
+        prediction = self._process.predict(self._coordinates(u), noise=False)
+        return Posterior(prediction.mean, prediction.std, self._process.noise_std.expand(len(u)))
 
     def covariance(self, u: Tensor) -> Tensor:
         z = self._coordinates(u)
@@ -128,38 +123,6 @@ class LogarithmicEmulator(_StructuredPosterior):
         error, std = self._process.leave_one_out()
         slope = self._logarithm.log_slope(self._margins).exp()
         return error / slope, std / slope
-
-
-class GSIREmulator:
-    """GSIR on the physical inputs, with a Gaussian process on its predictors."""
-
-    trusts_covariance = False
-
-    def __init__(self, coordinates: PhysicalCoordinates, predictors: int, kernel: Literal["rbf", "linear"]) -> None:
-        self.name = "GSIR" if kernel == "rbf" else "linear sliced inverse regression"
-        self._coordinates = coordinates
-        self._gsir = GSIR(predictors, kernel=kernel)
-        self._runs_at_search = 0
-
-    def fit(self, u: Tensor, margins: Tensor, tune: bool) -> None:
-        search = len(u) >= SEARCH_GROWTH * self._runs_at_search
-        self._unit = margin_unit(margins)
-        self._gsir.refit(self._coordinates(u), margins / self._unit, search_width=search)
-        if search:
-            self._runs_at_search = len(u)
-
-    def in_own_units(self, margins: Tensor) -> Tensor:
-        return margins / self._unit
-
-    def posterior(self, u: Tensor) -> Posterior:
-        return _process_posterior(self._gsir.link, self._predictors(u))
-
-    def covariance(self, u: Tensor) -> Tensor:
-        predictors = self._predictors(u)
-        return self._gsir.link.covariance(predictors, predictors)
-
-    def _predictors(self, u: Tensor) -> Tensor:
-        return self._gsir.transform(self._coordinates(u))
 
 
 _Regression: TypeAlias = ProcessEmulator | StructuredEmulator | LogarithmicEmulator
