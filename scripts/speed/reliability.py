@@ -3,11 +3,13 @@
 import subprocess
 import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from measuring import arguments, peak_megabytes, print_table, timed
 
 import torchuq as uq
+from torchuq.simulation.adapter import ModelAdapter
 
 
 def times(device: str) -> Iterator[list[Any]]:
@@ -21,6 +23,20 @@ def times(device: str) -> Iterator[list[Any]]:
         run = getattr(uq.reliability, method)
         seconds, result = timed(lambda r=run, p=problem, o=options: r(p.model, p.inputs.to(device), **o))
         yield [label, result.calls, seconds]
+
+
+def adapter_shares() -> Iterator[list[Any]]:
+    """What the adapter adds to Monte Carlo of a cheap model, with and without the model's own copy of the points."""
+    for dimension in (2, 100):
+        problem = uq.problems.get("lognormal_sum", dimension=dimension)
+        batches = 20
+        x = problem.inputs.sample(2**20 // dimension)
+        adapter = ModelAdapter(problem.model, problem.inputs)
+        whole = timed(partial(uq.reliability.monte_carlo, problem.model, problem.inputs, batches * len(x)))[0] / batches
+        adapted = timed(partial(adapter, x), 50)[0]
+        direct = timed(partial(problem.model, x), 50)[0]
+        copy = timed(x.clone, 50)[0]
+        yield [dimension, f"{(adapted - direct - copy) / whole:.1%}", f"{copy / whole:.1%}"]
 
 
 def memory(samples: int) -> str:
@@ -42,3 +58,4 @@ if __name__ == "__main__":
         # A child starts from its parent's peak, so these go first.
         print_table(["Monte Carlo points, four branch", "Peak MB"], ([f"{n:,}", memory(n)] for n in (10**6, 10**8)))
         print_table(["Work", "Calls", "Seconds"], times(options.device))
+        print_table(["Inputs", "The adapter, of the time", "The copy"], adapter_shares())

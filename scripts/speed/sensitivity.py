@@ -34,11 +34,11 @@ def rows() -> Iterator[list[Any]]:
             x = morris_design.sample(problem, count, seed=1)
             return np.asarray(morris_analysis.analyze(problem, x, g_function(x), seed=1)["mu_star"])
 
-        seconds, ours = timed(lambda inputs=inputs, count=count: uq.sensitivity.morris(model, inputs, count))
-        peer_seconds, theirs = timed(peer_morris)
+        seconds, ours = timed(lambda inputs=inputs, count=count: uq.sensitivity.morris(model, inputs, count), 20)
+        peer_seconds, theirs = timed(peer_morris, 20)
         gap = np.abs(ours.mu_star.numpy() - theirs).max() / theirs.max()
         title = f"Morris, {width} inputs, {count} trajectories"
-        yield [title, seconds, peer_seconds, f"{peer_seconds / seconds:.0f}×", f"μ* within {gap:.0%} of the largest"]
+        yield [title, seconds, peer_seconds, f"{peer_seconds / seconds:.1f}×", f"μ* within {gap:.0%} of the largest"]
     inputs, problem = both_problems(10)
     for second_order in (False, True):
 

@@ -1,5 +1,6 @@
 """What torchuq adds to each run: storing a Python run, and driving a program."""
 
+import sqlite3
 import subprocess
 import tempfile
 from pathlib import Path
@@ -18,6 +19,11 @@ with tempfile.TemporaryDirectory() as folder:
         while filler.calls < stored:
             filler(rng.random((2500, 1)))
         rows.append((f"Python run, {stored:,} stored", timed(lambda: single(rng.random((1000, 1))))[0]))
+    database = sqlite3.connect(Path(folder) / "bare.sqlite", isolation_level=None)
+    database.executescript("PRAGMA journal_mode = PERSIST; CREATE TABLE runs (key BLOB UNIQUE)")
+    commits = timed(lambda: [database.execute("INSERT INTO runs VALUES (?)", [rng.bytes(20)]) for _ in range(1000)])[0]
+    database.close()
+    rows.append(("A bare SQLite commit on the same disk, which each run needs", commits))
     command = uq.Simulator(uq.simulation.Command("echo {{a}}"), store=settings["store"], names=["a"])
     bare = timed(lambda: [subprocess.run(["echo", "1"], capture_output=True) for _ in range(100)])[0]
     rows.append(

@@ -4,6 +4,7 @@ A fit of the logarithm needs far lower degrees. It is taken where the output is 
 Elsewhere it is a second opinion, on fresh points, of how wrong the plain fit is.
 """
 
+import math
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchuq._core.errors import InputError, warn_inaccurate
 from torchuq.chaos.expansion import PolynomialChaos
 from torchuq.distributions.designs import midpoint_design
+from torchuq.distributions.inputs import Inputs
 
 Scale: TypeAlias = Literal["auto", "raw", "log"]
 FitLogarithms: TypeAlias = Callable[[Tensor], PolynomialChaos]
@@ -24,6 +26,9 @@ _CLEARLY_BETTER = 0.5  # A ratio of cross-validated errors that is more than the
 _NOTABLE_ERROR = 1e-2  # Of the variance. A plain fit that is better than this, and stays positive, is kept.
 _FAR_WORSE = 4.0  # A second opinion with this many times the plain fit's flattered error is not worth having.
 _MOST_SPREAD = 10.0  # A fit whose std is more than this many times the runs' has run away in a tail.
+# The runs over their kurtosis is about how many of them carry the variance. With bounded inputs and so many, a
+# cross-validation sees the tail, and needs no second opinion. The number is empirical.
+_WELL_SAMPLED = 50
 _FRESH_POINTS = 2**14
 _MOST_OUTPUTS = 12  # More are a field, which is fitted through its principal components.
 _NEGATIVE_TAIL = 1e-4  # A probability of a negative value that a reliability analysis would meet.
@@ -44,7 +49,8 @@ def better_scale(
     """
     assert raw.residual_std is not None
     raw_errors = raw.residual_std.flatten().square()
-    skewness = ((y - y.mean(0)) / y.std(0)).pow(3).mean(0).nan_to_num(0)
+    standardised = (y - y.mean(0)) / y.std(0)
+    skewness = standardised.pow(3).mean(0).nan_to_num(0)
     is_suspect = (skewness.abs() > _SKEWED) & (raw_errors > _NEARLY_EXACT * y.var(0))
     if y.shape[1] > _MOST_OUTPUTS or not is_suspect.any():
         return raw
@@ -64,6 +70,9 @@ def better_scale(
             if (gains & is_life_like).any() and loses_nothing.all() and is_tame(rival, y):
                 return rival
 
+    if _are_bounded(raw.inputs):
+        runs_in_tail = len(y) / standardised.pow(4).mean(0)
+        is_suspect &= turns_negative | (runs_in_tail < _WELL_SAMPLED)
     signs = torch.where(skewness < 0, -1.0, 1.0)
     for column in is_suspect.nonzero()[:, 0].tolist():
         oriented = signs[column] * y[:, column : column + 1]
@@ -87,6 +96,11 @@ def better_scale(
             )
     raw.residual_std = raw_errors.sqrt().reshape(raw.residual_std.shape)
     return raw
+
+
+def _are_bounded(inputs: Inputs) -> bool:
+    """Whether every input has two ends, so that no tail lies far beyond the runs."""
+    return inputs.independent and all(math.isfinite(end) for marginal in inputs.marginals for end in marginal.support)
 
 
 def is_tame(logarithmic: PolynomialChaos, y: Tensor) -> bool:

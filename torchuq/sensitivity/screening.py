@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 import torch
-from scipy import stats
+from scipy.special import stdtrit
 from torch import Tensor
 
 from torchuq._core.arrays import Model, as_count, as_fraction, chunks, to_numpy
@@ -15,7 +15,7 @@ from torchuq._core.limits import ARRAY_VALUES, check_limit
 from torchuq._core.names import Output
 from torchuq._core.randomness import Stream
 from torchuq._core.uncertainty import fractions_of_error
-from torchuq.distributions import Inputs, Uniform
+from torchuq.distributions import Inputs, Marginal, Uniform
 from torchuq.distributions.inputs import check_inputs
 from torchuq.simulation.adapter import ModelAdapter
 from torchuq.simulation.descriptions import OutputGroup
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _OUTERMOST_SCORE = math.sqrt(3)  # A uniform variable reaches this many stds, so equal stds get equal steps.
 _REPEATS = 2  # Runs that are made twice, to see whether the model is random.
 _MOST_LABELLED = 8
+_CHUNK_VALUES = 2**17  # Few enough to stay in the processor's cache while the model reads them.
 
 
 class ElementaryEffects(Indices):
@@ -141,7 +142,7 @@ def morris(
         return (size.clamp(min=0).square() - 2 / math.pi * noise_variance).clamp(min=0).sqrt()
 
     sizes = effects.abs().mean(0)
-    reach = stats.t.ppf(0.5 + confidence / 2, count - 1) * effects.abs().std(0) / math.sqrt(count)
+    reach = stdtrit(count - 1, 0.5 + confidence / 2) * effects.abs().std(0) / math.sqrt(count)
     calls = adapter.calls
     widths = {"sampling": typical_width(torch.stack([-reach, reach], -1))}
     error = surrogate_rms_error(adapter, inputs, seed) if surrogate_error else None
@@ -167,13 +168,16 @@ def morris(
 def _grid(inputs: Inputs, levels: int) -> Tensor:
     """The values `(levels, d)` that each input takes, on the host. A discrete one reaches both of its ends."""
     fractions = torch.linspace(0, 1, levels, dtype=torch.float64)
-    columns = []
-    for marginal in inputs.on_host().marginals:
-        values = marginal.from_normal(_OUTERMOST_SCORE * (2 * fractions - 1))
-        if isinstance(marginal, Uniform) or (marginal.discrete and values[0] == values[-1]):
-            values = marginal.icdf(fractions)
-        columns.append(values.detach())
-    return torch.stack(columns, 1)
+    return torch.stack([_values(marginal, fractions) for marginal in inputs.on_host().marginals], 1)
+
+
+def _values(marginal: Marginal, fractions: Tensor) -> Tensor:
+    if isinstance(marginal, Uniform):
+        return marginal.icdf(fractions)
+    values = marginal.from_normal(_OUTERMOST_SCORE * (2 * fractions - 1))
+    if marginal.discrete and values[0] == values[-1]:
+        return marginal.icdf(fractions)
+    return values
 
 
 def _steps(inputs: Inputs, levels: int, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
@@ -183,8 +187,9 @@ def _steps(inputs: Inputs, levels: int, count: int, stream: Stream) -> tuple[Ten
     starts = (stream.uniform(count, len(inputs)).argsort(0) + stream.integers(levels, len(inputs))) % levels
     before = grid.gather(0, starts)
     after = grid.gather(0, (starts + levels // 2) % levels)
-    for column, name in enumerate(inputs.names):
-        codes = inputs[name].get_buffer("values").cpu() if name in inputs.categories else ()
+    for name in inputs.categories:
+        column = inputs.names.index(name)
+        codes = inputs[name].get_buffer("values").cpu()
         if len(codes) > 2:  # Categories have no order, so any one may step to any other.
             pairs = codes[stream.uniform(count, len(codes)).argsort(1)]
             before[:, column] = pairs[:, 0]
@@ -209,7 +214,7 @@ def _run_trajectories(
         return adapter.complete(x, "Morris screening", ADVICE_ON_FAILURES)
 
     parts = []
-    for rows in chunks(count, len(steps) * width):
+    for rows in chunks(count, len(steps) * width, _CHUNK_VALUES):
         has_moved = ranks[rows, None] < steps
         x = torch.where(has_moved, after[rows, None], before[rows, None])
         parts.append(run(x.flatten(0, 1).to(inputs.device)).unflatten(0, x.shape[:2]))
@@ -220,7 +225,7 @@ def _run_trajectories(
 
     signs = (after - before).sign()
     changes = y.diff(dim=1).gather(1, like_outputs(ranks)) * like_outputs(signs)
-    again = nudged(before.to(inputs.device), inputs)
+    again = nudged(before, inputs, towards=after).to(inputs.device)
     repeated = run(again[:_REPEATS])
     variance = y.flatten(0, 1).var(0)
     if not is_random(y[:_REPEATS, 0], repeated, variance):

@@ -9,12 +9,16 @@ from torchuq.distributions.inputs import Inputs
 _NEGLIGIBLE_NOISE = 1e-4  # As a fraction of the variance. It would not show in an index's printed digits.
 
 
-def nudged(x: Tensor, inputs: Inputs) -> Tensor:
-    """Points `(n, d)` that are the same to any model, but new to a run store: each value moves by its last bit."""
-    medians = inputs.from_scores(torch.zeros_like(x[:1]))
+def nudged(x: Tensor, inputs: Inputs, towards: Tensor | None = None) -> Tensor:
+    """Points `(n, d)` that are the same to any model, but new to a run store: each value moves by its last bit.
+
+    It moves `towards` other values that its input can take, which by default are the medians.
+    """
+    if towards is None:
+        medians = inputs.from_scores(torch.zeros_like(x[:1]))
+        towards = torch.where(x == medians, torch.inf, medians)
     is_discrete = torch.tensor([marginal.discrete for marginal in inputs.marginals], device=x.device)
-    inwards = torch.where(x == medians, torch.inf, medians)
-    return torch.where(is_discrete, x, torch.nextafter(x, inwards))
+    return torch.where(is_discrete, x, torch.nextafter(x, towards))
 
 
 def is_random(y: Tensor, repeated: Tensor, variance: Tensor) -> bool:

@@ -21,6 +21,7 @@ _BULK_SAMPLES = 10**5  # Above this the time to draw the points matters, and the
 _FIRST_BATCH = 1000  # Batches double from here, which gives the history a point for each doubling.
 _FIRST_BATCH_WITH_TARGET = 100  # Smaller, since a likely failure meets its target in a few hundred runs.
 _BATCH_VALUES = 2**20  # The most values in a batch: 8 MB, whatever the number of samples.
+_SPARE_BYTES = 31 * 2**20  # Just under the largest block that the allocator takes note of.
 _HISTORY_GROWTH = 1.1  # The sample grows by this factor between rows of the history, which keeps that short.
 
 
@@ -75,6 +76,8 @@ def monte_carlo(
     stream = Stream(seed, limit.space.device)
     draw = stream.bulk_normal if most > _BULK_SAMPLES else stream.normal
     largest_batch = max(_BATCH_VALUES // len(inputs), 1)
+    if most > largest_batch:
+        _let_batches_reuse_memory()
     history = History("monte_carlo", limit.space.device)
     moments = FailureMoments(limit.space)
     count = 0
@@ -128,3 +131,12 @@ def _batch_size(count: int, cov: float, target: float | None) -> int:
         return _FIRST_BATCH_WITH_TARGET
     still_needed = int(count * min((cov / target) ** 2 - 1, 1))  # The error falls as the root of the sample size.
     return min(doubling, max(still_needed, count // 20))  # At least 5% more, so that the end takes few batches.
+
+
+def _let_batches_reuse_memory() -> None:
+    """The GNU allocator keeps freed memory only up to twice the largest block that it has seen freed.
+
+    A batch frees several blocks, so each would get new pages from the system, which takes a third of the time with a
+    cheap model. One larger block, never written to, prevents that.
+    """
+    torch.empty(_SPARE_BYTES, dtype=torch.uint8, device="cpu")
