@@ -133,8 +133,8 @@ def shear_frame(allowed: float = ALLOWED, duration: float = DURATION) -> Problem
     masses = [Normal(3e5, 1.5e4)] * STOREYS
     stiffnesses = [LogNormal(mean=1.2e8, std=1.2e7)] * STOREYS
     record_factors = [Gumbel(mean=1, std=0.1)] * 2
-    reference = {"probability": 0.1213, "cov": 0.012} if (allowed, duration) == (ALLOWED, DURATION) else {}
-    source = "a stand-in for Yin's frame; the probability is by Monte Carlo on 50,000 points"
+    reference = {"probability": 0.1220, "cov": 0.007} if (allowed, duration) == (ALLOWED, DURATION) else {}
+    source = "a stand-in for Yin's frame; the probability is by Monte Carlo on 150,000 points"
     inputs = Inputs(dict(zip(NAMES, [*masses, *stiffnesses, *record_factors], strict=True)))
     return Problem(ShearFrame(allowed, duration), inputs, reference | {"source": source})
 
