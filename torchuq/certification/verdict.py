@@ -70,7 +70,7 @@ class Certificate(Result):
         probabilities = list(self.ladder.values())
         colours = [GREY] * (len(self.ladder) - 1) + [BLUE]
         bars = panel.barh([literal(label) for label in self.ladder], probabilities, 0.65, color=colours)
-        panel.bar_label(bars, fmt="%.3g", padding=3, fontsize=9)
+        panel.bar_label(bars, fmt="%.3g", padding=3, fontsize=9, bbox={"color": "white", "pad": 0.5})
         panel.axvline(self.tolerance, color=ORANGE, linestyle="--", label=f"Tolerance {self.tolerance:g}")
         panel.set_xlabel(literal(f"Upper bound on {bounded_label(self.bound)}"))
         if self.tolerance < _LOG_AXIS_BELOW * max(probabilities) and min(probabilities) > 0:
@@ -286,4 +286,4 @@ def _trust_in_model(model_error: ModelError) -> str:
         within = " and ".join(f"{error:g} in {name}" for name, error in model_error.items())
     else:
         within = f"{model_error:g}"
-    return f"the model is within {within} of reality, and the mean here is widened by that"
+    return f"the model is within {within} of reality, so the threshold here is moved and the mean widened by that"

@@ -419,7 +419,7 @@ class PolynomialChaos(DescribedModule, Reportable):
 
     def _headline(self) -> dict[str, Any]:
         shown = moments_headline(self._groups(), self.mean, self.std)
-        shown[f"Error share ({self.error_method})"] = float(f"{self.error:.2g}")
+        shown[f"Variance missed ({self.error_method})"] = float(f"{self.error:.2g}")
         if self.logarithmic:
             shown["Scale"] = "log"
         shown["Model runs"] = self.calls

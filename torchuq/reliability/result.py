@@ -145,7 +145,7 @@ class Reliability(Result):
         if self._plane is not None and self.importance:  # The boundary has taken their place in the first figure.
             figure, (panel,) = new_figure(height=min(1.2 + 0.4 * len(self.importance), 3.8))
             draw_importance(panel, self.importance)
-            figures["Each input's share in the failure"] = figure
+            figures["How much each input contributes to failure"] = figure
         return figures
 
     def __repr__(self) -> str:

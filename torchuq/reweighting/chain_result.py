@@ -72,7 +72,7 @@ class ChainResult(Result):
         if name in self.distances:
             shown["KS distance to the reference"] = self.distances[name]
         shown["Least effective sample size"] = min(weights.effective_size for weights in self.weights.values())
-        shown["Largest share not covered"] = max(weights.uncovered for weights in self.weights.values())
+        shown["Largest fraction not covered"] = max(weights.uncovered for weights in self.weights.values())
         return shown
 
     def _figures(self) -> dict[str, "Figure"]:

@@ -125,7 +125,7 @@ class Reweighting(Result):
         return {
             "Old runs": len(self.weights),
             "Effective sample size": self.effective_size,
-            "Share of the target not covered": self.uncovered,
+            "Fraction of the target not covered": self.uncovered,
             "Remaining mismatch (KS)": self.mismatch,
         }
 

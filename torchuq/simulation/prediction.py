@@ -147,7 +147,7 @@ class Score(Result):
 
     def _headline(self) -> dict[str, Any]:
         return {
-            "Held-out Q²": self.q2,
+            "Held-out Q²": round(self.q2, 6) if self.q2 > 0.999 else self.q2,  # Four digits would show a plain 1.
             "Held-out RMS error": self.rmse,
             "Fraction inside 95% intervals": self.coverage,
             "Held-out rows": self.rows,

@@ -60,6 +60,10 @@ class VarianceSplit(Result):
         """
         return {key: value for key, value in super().summary().items() if key != "predicted"}
 
+    def _headline(self) -> dict[str, Any]:
+        labels = {"Mean error": "Sampling error of the mean"}
+        return {labels.get(label, label): value for label, value in super()._headline().items()}
+
     def plot(self) -> "Figure":
         """Draw both sources of spread.
 

@@ -173,7 +173,9 @@ class DataModule(LightningDataModule):
             return runs, None
         count = math.ceil(self.validation * len(runs))
         if count >= len(runs):
-            raise InputError(f"a validation share of {self.validation} leaves none of the {len(runs)} rows to train on")
+            raise InputError(
+                f"a validation fraction of {self.validation} leaves none of the {len(runs)} rows to train on"
+            )
         held_out, kept = hold_out(
             repeat_groups(*map(_held_or_sketched, [runs.x, *runs.extras.values()])), count, self.seed
         )

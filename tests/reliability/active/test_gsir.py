@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pytest
 import torch
 from scipy.stats import ncx2
 
@@ -31,3 +32,10 @@ def test_it_converges_on_many_small_curvatures():
     assert result.converged
     assert result.interval[0] < 0.002 < result.interval[1]
     assert abs(math.log(result.probability / 0.002)) < 0.1
+
+
+def test_the_classical_method_warns_of_its_interval():
+    inputs = uq.Inputs({name: uq.Normal() for name in "abc"})
+    with pytest.warns(uq.AccuracyWarning, match="often misses"):
+        result = uq.reliability.gsir(lambda u: 2 - u.sum(1) / 3**0.5, inputs, kernel="linear", tolerance=0.3)
+    assert result.probability == pytest.approx(0.02275, rel=0.3)

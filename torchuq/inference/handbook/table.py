@@ -274,7 +274,7 @@ def _chosen_pooling(groups: dict[str, Coupons], modified_cv: bool) -> _Pooling:
         checks |= pool.checks()
         if not pool.objections():
             shared = "CV" if method == "pooled_cv" else "std"
-            reason = f"{', '.join(routes)} share one {shared}: no test rejects their batches, that, or normality."
+            reason = f"{', '.join(routes)} are pooled: they pass the tests of batches, equal {shared}s and normality."
             members = {name: replace(route, method=method, reason=reason, doubts=[]) for name, route in routes.items()}
             return _Pooling(pool, members, checks)
         objections += pool.objections()

@@ -39,6 +39,11 @@ def conclude(campaign: Campaign, advice: str) -> Reliability:
         warn_inaccurate(f"{campaign.options.method}: {unanswered} runs gave no answer. {_on_crashes(loop.estimator)}")
     if campaign.options.method == "al_svm" and campaign.options.interval == "values" and loop.estimator is not None:
         _warn_if_narrow(interval, loop.estimator, campaign.confidence)
+    if campaign.options.method == "gsir" and campaign.options.kernel == "linear":
+        warn_inaccurate(
+            'gsir: the interval of kernel="linear" often misses the truth, since it leaves out the error of the '
+            "learned direction. Use the default kernel, or estimate"
+        )
     description = {} if loop.estimator is None else _describe(campaign, loop.estimator)
     return loop.history.conclude(
         probability,

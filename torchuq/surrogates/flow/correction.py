@@ -59,7 +59,7 @@ class CorrectedFlow(Result):
         return figure
 
     def _headline(self) -> dict[str, Any]:
-        return {"Points": len(self.points), "Share corrected": self.share, "RMS change of velocity": self.change}
+        return {"Points": len(self.points), "Fraction corrected": self.share, "RMS change of velocity": self.change}
 
 
 def correct_flow(

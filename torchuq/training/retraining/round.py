@@ -124,7 +124,7 @@ class _Round:
             self.index.validation = self.job.validation
         if self.index.validation != self.job.validation:
             self.report.notes.append(
-                f"the validation share stays {self.index.validation}, so that no row changes sides"
+                f"the validation fraction stays {self.index.validation}, so that no row changes sides"
             )
         return self.index.validation
 
