@@ -80,6 +80,8 @@ CASES = {
     "categorical": categorical,
     "two levels": two_levels,
     "sparse chaos": lambda: (surrogates.SparseChaos(INPUTS).fit(X, Y), {"x": NEW}),
+    "spectral": lambda: (surrogates.SpectralKernelRidge(INPUTS, 3).fit(X, torch.stack([Y, Y**2], 1)), {"x": NEW}),
+    "gsir": lambda: (surrogates.GSIR().fit(X, Y), {"x": NEW}),
     "correlated": lambda: correlated(uq.Uniform(1, 2), uq.LogNormal(mean=2, cov=0.1)),
     "other families": lambda: correlated(
         uq.Gumbel(mean=3, std=0.3), uq.Weibull(scale=2, shape=5), uq.Logistic(mean=9, std=1), uq.Triangular(1, 2, 4)

@@ -18,6 +18,7 @@ from torchuq.distributions import (
     Uniform,
     Weibull,
 )
+from torchuq.surrogates.kernel_methods.spectral_ridge import SpectralKernelRidge
 
 # The families whose map to a normal score is a closed form. The others search a table, or call SciPy.
 _CLOSED_FORMS = (Normal, LogNormal, Uniform, Gumbel, Logistic, Weibull, Triangular, Cauchy, Constant)
@@ -80,12 +81,36 @@ class ChaosGraph(nn.Module):
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the std."""
-        table = self.table(self.germ(x))
-        terms = table.index_select(0, self.factors[0])
-        for rows in self.factors[1:]:
-            terms = terms * table.index_select(0, rows)
-        mean = terms.T @ self.coefficients
+        mean = self.terms(x).T @ self.coefficients
         if self.logarithmic:
             mean = exponential(mean)
         std = self.std * (mean if self.logarithmic else torch.ones_like(mean))
         return mean.reshape(-1, *self.output_shape), std.reshape(-1, *self.output_shape)
+
+    def terms(self, x: Tensor) -> Tensor:
+        """The basis at physical points, `(terms, n)`."""
+        table = self.table(self.germ(x))
+        terms = table.index_select(0, self.factors[0])
+        for rows in self.factors[1:]:
+            terms = terms * table.index_select(0, rows)
+        return terms
+
+
+class SpectralGraph(nn.Module):
+    """`SpectralKernelRidge.predict`."""
+
+    def __init__(self, model: SpectralKernelRidge, expansion: PolynomialChaos) -> None:
+        super().__init__()
+        self.chaos = ChaosGraph(expansion)
+        self.spectrum = model.spectrum.clone()
+        self.explained = model.explained.clone()
+        self.floor = model.floor.clone()
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the std."""
+        terms = self.chaos.terms(x)
+        mean = terms.T @ self.chaos.coefficients
+        explained = torch.stack([(rows @ terms).square().sum(0) for rows in self.explained])
+        variance = (self.spectrum @ terms.square() - explained).clamp(min=0).T + self.floor
+        shape = self.chaos.output_shape
+        return mean.reshape(-1, *shape), variance.sqrt().reshape(-1, *shape)

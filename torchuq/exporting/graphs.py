@@ -8,14 +8,16 @@ from torchuq._core.errors import InputError, warn_inaccurate
 from torchuq.chaos.expansion import PolynomialChaos
 from torchuq.exporting import networks
 from torchuq.exporting.arguments import CHECKED_ROWS, Exportable, rows_among
-from torchuq.exporting.chaoses import ChaosGraph
-from torchuq.exporting.processes import MultiFidelityGraph, ProcessGraph
+from torchuq.exporting.chaoses import ChaosGraph, SpectralGraph
+from torchuq.exporting.processes import GSIRGraph, MultiFidelityGraph, ProcessGraph
 from torchuq.simulation.prediction import Prediction
 from torchuq.surrogates.automatic.auto_surrogate import AutoSurrogate
 from torchuq.surrogates.automatic.contestants import Transformed
 from torchuq.surrogates.automatic.stacking import mixture
 from torchuq.surrogates.fields.reduced_basis import ReducedBasis
+from torchuq.surrogates.kernel_methods.gsir import GSIR
 from torchuq.surrogates.kernel_methods.sparse_chaos import ChaosSurrogate
+from torchuq.surrogates.kernel_methods.spectral_ridge import SpectralKernelRidge
 from torchuq.surrogates.networks.cnn_gp.model import CNNGP
 from torchuq.surrogates.networks.kbann.coarse import is_learned
 from torchuq.surrogates.networks.kbann.model import KBaNN
@@ -45,6 +47,12 @@ def graph_of(model: Any) -> Exportable:
     if isinstance(model, AutoSurrogate):
         x = rows_among(_fitted(model.training_points), model.categorical_inputs)
         return Exportable(_Winners(model), {"x": x})
+    if isinstance(model, GSIR):
+        _fitted(model.link.parts or None)
+        return Exportable(GSIRGraph(model), {"x": rows_among(model.runs * model.scale + model.centre)})
+    if isinstance(model, SpectralKernelRidge):
+        expansion = _fitted(model.expansion)
+        return Exportable(SpectralGraph(model, expansion), graph_of(expansion).arguments)
     if isinstance(model, ChaosSurrogate):
         return graph_of(_fitted(model.expansion))
     if isinstance(model, PolynomialChaos):

@@ -1,6 +1,7 @@
 """Gaussian processes as matrix products."""
 
 import copy
+from functools import partial
 
 import torch
 from scipy.linalg.lapack import dpstrf
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from torchuq._core.errors import InputError
 from torchuq.simulation.prediction import Prediction
+from torchuq.surrogates.kernel_methods.gsir import GSIR, reduce
 from torchuq.surrogates.processes.gaussian_process import GaussianProcess
 from torchuq.surrogates.processes.kernels import Kernel, correlation, prior_variance, smallest_nugget
 from torchuq.surrogates.processes.kriging import Kriging, trend_terms, triangular_inverse
@@ -163,3 +165,16 @@ class MultiFidelityGraph(nn.Module):
         mean = torch.stack([chain.mean(x, level) for chain in self.chains], 1)
         variance = torch.stack([chain.variance(x, level) + chain.noise_variance(level) for chain in self.chains], 1)
         return mean.reshape(-1, *self.output_shape), variance.sqrt().reshape(-1, *self.output_shape)
+
+
+class GSIRGraph(nn.Module):
+    """`GSIR.predict`."""
+
+    def __init__(self, model: GSIR) -> None:
+        super().__init__()
+        self.predictors = partial(reduce, model)
+        self.link = ProcessGraph(model.link)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the std."""
+        return self.link(self.predictors(x))

@@ -229,11 +229,8 @@ class GSIR(RebuildableSurrogate):
         if not self.width:
             raise self._not_fitted()
         points = as_points(x, "x", columns=self.input_names or len(self.centre), device=self.centre.device)
-        pieces = []
-        for rows in chunks(len(points), len(self.runs), _CHUNK_VALUES, points.device):
-            z = (points[rows] - self.centre) / self.scale
-            pieces.append(_kernel_matrix(self.kernel, z, self.runs, self.width) @ self.weights)
-        return torch.cat(pieces) + self.intercept
+        row_chunks = chunks(len(points), len(self.runs), _CHUNK_VALUES, points.device)
+        return torch.cat([reduce(self, points[rows]) for rows in row_chunks])
 
     def predict(self, x: ArrayLike) -> Prediction:
         """Predict new runs.
@@ -256,6 +253,12 @@ class GSIR(RebuildableSurrogate):
         if self.width:
             summary |= {"training_rows": len(self.runs), "scatter": float(self.link.noise_std)}
         return summary
+
+
+def reduce(model: GSIR, points: Tensor) -> Tensor:
+    """A fitted model's predictors `(n, predictors)` at checked points `(n, d)`, all at once."""
+    z = (points - model.centre) / model.scale
+    return _kernel_matrix(model.kernel, z, model.runs, model.width) @ model.weights + model.intercept
 
 
 def _kernel_matrix(kernel: Kernel, a: Tensor, b: Tensor, width: float) -> Tensor:
