@@ -12,6 +12,7 @@ import torch
 
 HERE = Path(__file__).parent
 LISTED = runpy.run_path(str(HERE / "cases.py"))
+NEEDS_STAND_IN = pytest.mark.skipif(torch.__version__ < "2.10", reason="the stand-in device needs torch 2.10")
 CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU"))
 
 
@@ -33,11 +34,12 @@ def outcomes(request):
 
 
 @pytest.mark.parametrize("name", LISTED["CASES"])
-@pytest.mark.parametrize("device", ["standin", CUDA])
+@pytest.mark.parametrize("device", [pytest.param("standin", marks=NEEDS_STAND_IN), CUDA])
 def test_works_on_the_device(outcomes, device, name):
     assert not (faults := outcomes(device)[name]), "\n".join(faults)
 
 
+@NEEDS_STAND_IN
 @pytest.mark.parametrize("name", LISTED["HOT"])
 def test_twenty_times_the_points_do_not_wait_on_the_host_much_more(outcomes, name):
     few, many = outcomes("standin")[f"waits {name}"]

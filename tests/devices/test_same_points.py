@@ -8,6 +8,7 @@ import subprocess
 import sys
 import warnings
 
+import pytest
 import torch
 
 import torchuq as uq
@@ -71,6 +72,7 @@ def compare_with_a_device_that_rounds_up():
         return {name: case(device) == on_host[name] for name, case in CASES.items()}
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="the stand-in device needs torch 2.10")
 def test_the_device_does_not_change_the_points():
     done = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -3,9 +3,11 @@
 import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 import torchuq as uq
 from tests.release import behaviour, interface
@@ -61,6 +63,8 @@ def test_the_guard_notices_a_break(later):
 
 @pytest.mark.parametrize(("folder", "case"), STORED)
 def test_what_was_stored_opens_in_a_new_process(folder, case, tmp_path):
+    if case["call"][0] == "open_training" and Version(version("lightning")) < Version("2.6"):
+        pytest.skip("its resolved file has settings of the newer Lightning that wrote it")
     # Each process is forked from one that has loaded the slow libraries, and none of torchuq.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torch", "pandas", "scipy.stats", "lightning", "gpytorch", "botorch"])

@@ -99,7 +99,8 @@ def test_warnings_reach_the_caller_the_report_and_the_record(tmp_path, capsys):
     study = write(tmp_path, f"{INPUTS}model: {{python: 'm.py:f', store: null}}\n{steps}", m=WARNING_MODEL)
     with pytest.warns(Warning, match="licence|mesh|^s: ") as caught:
         done = uq.studies.run(study, tmp_path / "out")
-    assert {warning.category for warning in caught} == {UserWarning, RuntimeWarning, uq.ConvergenceWarning}
+    categories = {warning.category for warning in caught if not issubclass(warning.category, DeprecationWarning)}
+    assert categories == {UserWarning, RuntimeWarning, uq.ConvergenceWarning}
     recorded = json.loads((tmp_path / "out/results.json").read_text())["warnings"]
     assert recorded == done.warnings
     assert recorded["(study file)"] == ["UserWarning: no licence file"]

@@ -21,6 +21,7 @@ Runner = Callable[[Arguments], Sequence[Tensor]]
 _DESCRIPTION_KEY = "torchuq.json"
 _OUTPUTS = ("mean", "std")
 _TRACED_ROWS = 3  # A trace takes a size of 0 or 1 for a constant.
+_MOST_ROWS = 2**40  # More than any memory holds. Older versions of torch cannot slice a batch that has no bound.
 _OPSET = 18  # The oldest that PyTorch's exporter writes without converting.
 # ONNX Runtime has no float64 kernel for these, so they alone are worked in float32.
 _FLOAT32_ONLY = {
@@ -29,6 +30,7 @@ _FLOAT32_ONLY = {
     *("Celu", "Elu", "Erf", "HardSigmoid", "HardSwish", "LeakyRelu", "PRelu", "Selu", "Softplus", "Softsign"),
     *("Acos", "Acosh", "Asin", "Asinh", "Atan", "Atanh", "Cosh", "Sinh", "Tan"),
 }
+_FUSED_WITH_NEXT = {"Transpose", "Sigmoid"}
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class _Traced(nn.Module):
 
 def trace(graph: nn.Module, arguments: Arguments) -> ExportedProgram:
     """A graph as a program for any number of rows."""
-    batch = Dim("batch")
+    batch = Dim("batch", max=_MOST_ROWS)
     examples = tuple(values[:_TRACED_ROWS].contiguous().clone() for values in arguments.values())
     shapes = [{0: batch}] * len(examples)
     return torch.export.export(_Traced(graph).eval(), examples, dynamic_shapes=shapes, strict=False)
@@ -117,6 +119,7 @@ def _onnx_content(program: ExportedProgram, names: list[str], description: str) 
     _name_outputs(exported.model.graph)
     model = onnx.shape_inference.infer_shapes(exported.model_proto)
     _use_float32_where_needed(onnx, model.graph)
+    _prevent_fusions(onnx, model.graph)
     for value in (*model.graph.input, *model.graph.output):
         value.type.tensor_type.shape.dim[0].dim_param = "batch"
     for node in model.graph.node:
@@ -135,12 +138,17 @@ def _name_outputs(graph: Any) -> None:
         value.name = name
 
 
+def _float64_names(onnx: Any, graph: Any) -> set[str]:
+    double = onnx.TensorProto.DOUBLE
+    described = (*graph.input, *graph.value_info, *graph.output)
+    values = {value.name for value in described if value.type.tensor_type.elem_type == double}
+    return values | {tensor.name for tensor in graph.initializer if tensor.data_type == double}
+
+
 def _use_float32_where_needed(onnx: Any, graph: Any) -> None:
     """Put casts around each float64 node that a runtime has no kernel for."""
     double = onnx.TensorProto.DOUBLE
-    described = (*graph.input, *graph.value_info, *graph.output)
-    doubles = {value.name for value in described if value.type.tensor_type.elem_type == double}
-    doubles |= {tensor.name for tensor in graph.initializer if tensor.data_type == double}
+    doubles = _float64_names(onnx, graph)
     nodes = []
     for number, node in enumerate(graph.node):
         after = []
@@ -153,6 +161,24 @@ def _use_float32_where_needed(onnx: Any, graph: Any) -> None:
             node.output[0] = f"{name}_float32"
             after.append(onnx.helper.make_node("Cast", [node.output[0]], [name], to=double))
         nodes += [node, *after]
+    del graph.node[:]
+    graph.node.extend(nodes)
+
+
+def _prevent_fusions(onnx: Any, graph: Any) -> None:
+    """Pass the result of some nodes through a sum of one term, which changes nothing and which no optimiser removes.
+
+    Many versions of ONNX Runtime would fuse such a node with the next, find no float64 kernel for the pair, and so
+    refuse the file.
+    """
+    doubles = _float64_names(onnx, graph)
+    nodes = []
+    for node in graph.node:
+        nodes.append(node)
+        if node.op_type in _FUSED_WITH_NEXT and node.output[0] in doubles:
+            name = node.output[0]
+            node.output[0] = f"{name}_unfused"
+            nodes.append(onnx.helper.make_node("Sum", [node.output[0]], [name]))
     del graph.node[:]
     graph.node.extend(nodes)
 

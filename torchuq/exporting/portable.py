@@ -54,6 +54,10 @@ def _distances(a: Tensor, b: Tensor, p: float = 2.0, compute_mode: str = "") -> 
     return differences.pow(p).sum(-1).pow(1 / p)
 
 
+def _add_product(x: Tensor, a: Tensor, b: Tensor, *, value: float = 1) -> Tensor:
+    return x + value * a * b
+
+
 def _log1p(x: Tensor) -> Tensor:
     return torch.where(x.abs() < _SERIES_BELOW, x - x * x / 2, (1 + x).log())
 
@@ -93,6 +97,7 @@ def _normal_quantile(p: Tensor) -> Tensor:
 
 _STAND_INS: dict[str, Callable[..., Any]] = {
     "equal": _equal,
+    "addcmul": _add_product,
     "cdist": _distances,
     "log1p": _log1p,
     "expm1": _expm1,

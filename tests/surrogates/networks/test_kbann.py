@@ -179,7 +179,7 @@ def test_a_trainer_that_resumes_with_more_rows_holds_out_the_new_ones_too(tmp_pa
     with warnings.catch_warnings(action="ignore"):
         first.fit(KBaNN(**SMALL), DataLoader(TensorDataset(*pairs(15)), 30))
         first.save_checkpoint(tmp_path / "first.ckpt")
-        second.fit(model, DataLoader(TensorDataset(*rows), 30), ckpt_path=tmp_path / "first.ckpt", weights_only=True)
+        second.fit(model, DataLoader(TensorDataset(*rows), 30), ckpt_path=tmp_path / "first.ckpt")
     assert model.held_out["rows"] == 30
     assert second.optimizers[0].mask.sum() == 30 * 8  # Two of the ten members leave out each row.
     assert error(model) < 1e-3

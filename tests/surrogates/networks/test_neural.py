@@ -95,8 +95,8 @@ def test_an_analysis_passes_its_error_on_and_knows_where_its_runs_were(fitted):
 
 
 def test_the_prediction_is_one_traceable_function_at_any_batch_size(fitted):
-    rows = torch.export.Dim("rows")
-    exported = torch.export.export(fitted.as_module(), (X[:5],), dynamic_shapes=({0: rows},)).module()
+    rows = torch.export.Dim("rows", max=10**9)
+    exported = torch.export.export(fitted.as_module(), (X[:5],), dynamic_shapes=({0: rows},), strict=False).module()
     far = torch.cat([UNSEEN[:7], 3 * UNSEEN[:2]])
     predicted = fitted.predict(far)
     torch.testing.assert_close(exported(far), (predicted.mean, predicted.std))
