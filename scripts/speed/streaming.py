@@ -103,15 +103,17 @@ def epoch(folder: Path, count: int, *, is_bare: bool, saves: bool) -> np.ndarray
 
 
 def epochs(folder: Path, count: int) -> Iterator[list[Any]]:
+    """The two sides take turns, since the machine's speed drifts, and each has its shortest epoch."""
     for saves in (False, True):
-        bare, ours = (epoch(folder, count, is_bare=is_bare, saves=saves) for is_bare in (True, False))
+        turns = [[epoch(folder, count, is_bare=is_bare, saves=saves) for is_bare in (True, False)] for _ in range(3)]
+        bare, ours = np.min(turns, axis=0)
         yield ["every epoch" if saves else "none", float(bare[0]), float(ours[0]), *(ours / bare).tolist()]
 
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--gigabytes", type=float, default=4.0, help="of images, in the temporary folder")
-    parser.add_argument("--timed", type=int, default=8192, help="how many of them an epoch is timed on")
+    parser.add_argument("--timed", type=int, default=4096, help="how many of them an epoch is timed on")
     parser.add_argument("--parts", nargs="+", default=["NeuralSurrogate", "epochs"], help="and CNNGP, which is slow")
     given = parser.parse_args()
     warnings.simplefilter("ignore")

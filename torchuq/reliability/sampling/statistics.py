@@ -57,7 +57,9 @@ class FailureMoments:
         self._squared_weight = zeros
         self._first_moment = zeros
         self._second_moment = zeros
-        self._parts: list[tuple[Tensor, Tensor]] = []
+        # Not a list of parts: each would pin a batch's freed memory, and a long run would take gigabytes.
+        self._kept_points = space.zeros(0)
+        self._kept_weights = zeros[:0]
         self._count = 0
 
     def add(self, u: Tensor, weights: Tensor | None = None) -> None:
@@ -65,7 +67,8 @@ class FailureMoments:
         if weights is None:
             weights = u.new_ones(len(u))
         if self._count < _ENOUGH_POINTS:
-            self._parts.append((u, weights))
+            self._kept_points = torch.cat([self._kept_points, u])
+            self._kept_weights = torch.cat([self._kept_weights, weights])
         self._count += len(u)
         points = self._space.by_input(u)
         self._weight = self._weight + weights.sum()
@@ -77,7 +80,7 @@ class FailureMoments:
         """The failing points with their weights, or the first several thousand. None if there are none."""
         if not self._count:
             return None
-        return torch.cat([u for u, _ in self._parts]), torch.cat([weights for _, weights in self._parts])
+        return self._kept_points, self._kept_weights
 
     def importance(self, autocorrelation_time: float = 1.0) -> dict[str, float] | None:
         """How far failure shifts each input, or widens it when the regions lie on both sides, beyond sampling error.
