@@ -224,3 +224,18 @@ def test_runs_of_one_input_at_a_time_are_noticed():
         from_data(sweeps, ishigami(sweeps))
     flags = torch.eye(3).repeat(10, 1)
     assert from_data(flags, flags[:, 0]).first[0] == pytest.approx(1)
+
+
+def test_morris_gives_discrete_inputs_the_change_over_their_range():
+    laws = [uq.Discrete([0, 1]), uq.Discrete([1, 2, 10]), uq.Discrete([0, 1], [0.97, 0.03]), uq.Discrete(["a", "b"])]
+    found = uq.sensitivity.morris(lambda x: x.sum(1), uq.Inputs(dict(zip("abcd", laws, strict=True))))
+    assert found.mu_star.tolist() == pytest.approx([1, 9, 1, 1])
+
+
+def test_morris_notices_noise_beside_a_dominant_input():
+    rng = np.random.default_rng(0)
+    model = uq.Simulator(lambda x: 100 * x[:, 0] + x[:, 1] + rng.normal(0, 0.1, len(x)), takes="numpy")
+    with pytest.warns(uq.AccuracyWarning, match="different outputs"):
+        found = uq.sensitivity.morris(model, uq.Inputs({name: uq.Uniform() for name in "abc"}), 200)
+    assert found.noise_std == pytest.approx(0.1, rel=0.2)
+    assert found.mu_star_interval[2, 0] == 0

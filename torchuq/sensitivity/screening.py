@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 
 _OUTERMOST_SCORE = math.sqrt(3)  # A uniform variable reaches this many stds, so equal stds get equal steps.
 _REPEATS = 2  # Runs that are made twice, to see whether the model is random.
+# Screening is about small effects, so it heeds noise down to this fraction of the variance,
+_NEGLIGIBLE_NOISE = 1e-8
+_ROUND_OFF = 100  # unless it is within so many of the model's machine epsilons of the output.
 _MOST_LABELLED = 8
 _CHUNK_VALUES = 2**17  # Few enough to stay in the processor's cache while the model reads them.
 
@@ -131,11 +134,14 @@ def morris(
         )
     check_limit("values", count * (len(inputs) + 1) * len(inputs), ARRAY_VALUES, "lower trajectories")
     adapter = ModelAdapter(model, inputs, output)
-    step = levels / (2 * (levels - 1))
+    stream = Stream(seed)
     with torch.no_grad():
-        changes, noise_std = _run_trajectories(adapter, inputs, levels, count, Stream(seed))
+        before, after, fractions = _steps(inputs, levels, count, stream)
+        changes, noise_std = _run_trajectories(adapter, inputs, before, after, stream)
 
-    effects = changes / step
+    fractions = fractions.to(changes.device).reshape(*fractions.shape, *[1] * (changes.ndim - 2))
+    effects = changes / fractions
+    step = fractions.pow(-2).mean(0).rsqrt()  # Each input's typical one, by which an error of the runs is divided.
     noise_variance = 0 if noise_std is None else 2 * (noise_std / step) ** 2  # That of one effect.
 
     def without_noise(size: Tensor) -> Tensor:
@@ -180,29 +186,37 @@ def _values(marginal: Marginal, fractions: Tensor) -> Tensor:
     return values
 
 
-def _steps(inputs: Inputs, levels: int, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
-    """Each input's value `(count, d)` before and after its step, on the host."""
+def _steps(inputs: Inputs, levels: int, count: int, stream: Stream) -> tuple[Tensor, Tensor, Tensor]:
+    """Each input's value `(count, d)` before and after its step, and the step's fraction of its range, on the host."""
     grid = _grid(inputs, levels)
     # Each input starts equally often from each level.
     starts = (stream.uniform(count, len(inputs)).argsort(0) + stream.integers(levels, len(inputs))) % levels
     before = grid.gather(0, starts)
     after = grid.gather(0, (starts + levels // 2) % levels)
+    fractions = torch.full_like(before, levels / (2 * (levels - 1)))
+    for column, marginal in enumerate(inputs.marginals):
+        if marginal.discrete and grid[0, column] < grid[-1, column]:  # Its levels are uneven, and may repeat.
+            low, high = grid[[0, -1], column]
+            stays = before[:, column] == after[:, column]
+            before[stays, column] = low
+            after[stays, column] = high
+            fractions[:, column] = (after[:, column] - before[:, column]).abs() / (high - low)
     for name in inputs.categories:
         column = inputs.names.index(name)
+        fractions[:, column] = 1
         codes = inputs[name].get_buffer("values").cpu()
         if len(codes) > 2:  # Categories have no order, so any one may step to any other.
             pairs = codes[stream.uniform(count, len(codes)).argsort(1)]
             before[:, column] = pairs[:, 0]
             after[:, column] = pairs[:, 1]
-    return before, after
+    return before, after, fractions
 
 
 def _run_trajectories(
-    adapter: ModelAdapter, inputs: Inputs, levels: int, count: int, stream: Stream
+    adapter: ModelAdapter, inputs: Inputs, before: Tensor, after: Tensor, stream: Stream
 ) -> tuple[Tensor, Tensor | None]:
     """The changes `(count, d, ...)` of the outputs as each input steps up, and the std of any noise."""
-    width = len(inputs)
-    before, after = _steps(inputs, levels, count, stream)
+    count, width = before.shape
     varying = (before != after).any(0).nonzero()[:, 0]
     if not len(varying):
         raise InputError("every input is a constant, so there is nothing to screen")
@@ -228,7 +242,8 @@ def _run_trajectories(
     again = nudged(before, inputs, towards=after).to(inputs.device)
     repeated = run(again[:_REPEATS])
     variance = y.flatten(0, 1).var(0)
-    if not is_random(y[:_REPEATS, 0], repeated, variance):
+    round_off = (_ROUND_OFF * adapter.simulator.precision * repeated).square().mean(0)
+    if not is_random(y[:_REPEATS, 0], repeated, variance + round_off / _NEGLIGIBLE_NOISE, _NEGLIGIBLE_NOISE):
         return changes, None
     repeated = torch.cat([repeated, run(again[_REPEATS:])]) if count > _REPEATS else repeated
     noise_variance = (y[:, 0] - repeated).square().mean(0) / 2

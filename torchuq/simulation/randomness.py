@@ -21,15 +21,15 @@ def nudged(x: Tensor, inputs: Inputs, towards: Tensor | None = None) -> Tensor:
     return torch.where(is_discrete, x, torch.nextafter(x, towards))
 
 
-def is_random(y: Tensor, repeated: Tensor, variance: Tensor) -> bool:
-    """Whether outputs `(n, ...)` and their repeats differ notably, beside the outputs' variance."""
-    return bool(((y - repeated).square().mean(0) / 2 > _NEGLIGIBLE_NOISE * variance).any())
+def is_random(y: Tensor, repeated: Tensor, variance: Tensor, negligible: float = _NEGLIGIBLE_NOISE) -> bool:
+    """Whether outputs `(n, ...)` and their repeats show noise above the `negligible` fraction of their variance."""
+    return bool(((y - repeated).square().mean(0) / 2 > negligible * variance).any())
 
 
 def warn_of_noise(fraction: Tensor) -> None:
     """Say that a model is random. `fraction` is its noise's part of each output's variance."""
     largest = float(fraction.nan_to_num().max())
     warn_inaccurate(
-        f"the model gives different outputs for the same inputs. That noise is {largest:.2%} of the variance, and "
-        "is not put down to any input. If it is not meant to be random, fix its seed"
+        f"the model gives different outputs for the same inputs. That noise is {100 * largest:.3g}% of the variance, "
+        "and is not put down to any input. If it is not meant to be random, fix its seed"
     )

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.stats import ncx2
+from scipy.integrate import quad
+from scipy.stats import ncx2, norm
 
 import torchuq as uq
 from torchuq.reliability.active.emulators.gsir import ScatterTrend
@@ -39,3 +40,18 @@ def test_the_classical_method_warns_of_its_interval():
     with pytest.warns(uq.AccuracyWarning, match="often misses"):
         result = uq.reliability.gsir(lambda u: 2 - u.sum(1) / 3**0.5, inputs, kernel="linear", tolerance=0.3)
     assert result.probability == pytest.approx(0.02275, rel=0.3)
+
+
+def test_failure_in_two_lobes_is_left_to_the_emulators_of_estimate(tmp_path):
+    def margin(u):
+        return 5 - u[:, 0] - 0.4 * u[:, 1] ** 2
+
+    exact, _ = quad(lambda t: norm.pdf(t) * norm.sf(5 - 0.4 * t**2), -9, 9)
+    learner = uq.reliability.ActiveLearner(uq.Inputs({name: uq.Normal() for name in "abc"}), "gsir")
+    while not learner.done:
+        x = learner.ask(8)
+        learner.tell(x, margin(x))
+    uq.save(learner, tmp_path / "learner")
+    for result in (learner.result(), uq.load(tmp_path / "learner").result()):
+        assert "Gaussian process" in result.details["emulator"]
+        assert result.probability == pytest.approx(exact, rel=0.05)

@@ -95,6 +95,12 @@ class Estimator:
                 break
             self._assess()
 
+    def change_emulator(self, emulator: SystemEmulator, u: Tensor, margins: Tensor) -> None:
+        """Fit another emulator to all the runs, and go on with that."""
+        self.emulator = emulator
+        self._runs_at_tuning = 0
+        self.learn(u, margins)
+
     def _should_tune(self, runs: int) -> bool:
         """It is always so at the first fit."""
         latest_was_far_off = bool(self._errors) and abs(self._errors[-1]) > _RETUNE_ERROR

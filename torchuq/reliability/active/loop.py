@@ -39,7 +39,7 @@ from torchuq.reliability.active.emulators.system import SystemEmulator, answered
 from torchuq.reliability.active.estimator import RECENT_RUNS, Estimator, default_batch
 from torchuq.reliability.active.exploration import FEW_INPUTS, Coordinates, beside, first_design, wider_design
 from torchuq.reliability.active.hidden_modes import HiddenModeSearch
-from torchuq.reliability.active.populations import SMALLEST_PROBABILITY
+from torchuq.reliability.active.populations import SMALLEST_PROBABILITY, Sampling
 from torchuq.reliability.active.recipes import Recipe
 from torchuq.reliability.result import History, Step
 from torchuq.reliability.sampling.statistics import normal_score
@@ -190,6 +190,11 @@ class Loop:
         estimator.resample(self.u, self.margins)
         if estimator.release_poor_centres(self.u, self.margins, self._stream):
             self._confirmation.restart()
+            emulators = self._recipe.emulators
+            if emulators.leave_gsir() and (emulator := emulators.choose(self.margins)) is not None:
+                estimator.change_emulator(emulator, self.u, self.margins)
+                self._return_to_learning()
+                return
         if estimator.failure_is_out_of_reach or meets_stopping_rule(self._recipe, estimator):
             self.phase = Phase.DONE
         else:
@@ -356,6 +361,7 @@ class Loop:
             "looked": self._gaps.planned,
             "crash_rounds": self._crashes.rounds,
             "calm_since": self._confirmation.since,
+            "left_gsir": self._recipe.emulators.has_left_gsir,
             **self._hidden_modes.state(),
         }
 
@@ -373,6 +379,9 @@ class Loop:
         self._gaps.planned = state["looked"]
         self._crashes.rounds = state.get("crash_rounds", 0)
         self._confirmation.since = state["calm_since"]
+        if state.get("left_gsir"):
+            self._recipe.emulators.leave_gsir()
+            self._recipe.population.sampling = Sampling.ADAPTIVE
         self._hidden_modes.restore(state)
         self._stream.numpy = self._stream.numpy.spawn(self.calls + 1)[-1]  # Not the same draws after every load.
 

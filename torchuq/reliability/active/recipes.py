@@ -43,10 +43,14 @@ class EmulatorFactory:
         system: how the margins combine.
         options: the method and its keywords.
         gradients: those of the margins at a few points, `(k, m, d)`, if the model gives any.
+
+    Attributes:
+        has_left_gsir: whether `gsir` has gone over to the emulators of `estimate`.
     """
 
     def __init__(self, space: NormalSpace, system: System, options: LearningOptions, gradients: Tensor | None) -> None:
         self.smooth_coordinates = PhysicalCoordinates(space, smooth=True)
+        self.has_left_gsir = False
         self._coordinates = PhysicalCoordinates(space)
         self._space = space
         self._dimension = space.dimension
@@ -92,11 +96,23 @@ class EmulatorFactory:
             return False
         return len(margins[answered_rows(margins)].unique(dim=0)) > 2
 
+    def leave_gsir(self) -> bool:
+        """Go over to the emulators of `estimate`, and say whether that is a change.
+
+        GSIR can be sure of itself beside one failure region while it misjudges another, so it serves for one only.
+        """
+        if self._options.method != "gsir" or self._options.kernel != "rbf" or self.has_left_gsir:
+            return False
+        self.has_left_gsir = True
+        return True
+
     def _classifier(self, column: int | None) -> Emulator:
         return Classifier(self.smooth_coordinates, self._options.degree, self._options.interval)
 
     def _regression(self, column: int | None) -> Regression:
         options = self._options
+        if self.has_left_gsir:
+            return BestRegression(self._coordinates, None)
         if options.method == "gsir":
             return GSIREmulator(self._coordinates, options.predictors, options.kernel)
         if options.emulator is not None:
