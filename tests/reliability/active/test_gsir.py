@@ -44,10 +44,10 @@ def test_the_classical_method_warns_of_its_interval():
 
 def test_failure_in_two_lobes_is_left_to_the_emulators_of_estimate(tmp_path):
     def margin(u):
-        return 5 - u[:, 0] - 0.4 * u[:, 1] ** 2
+        return 9 - u[:, 0] - 0.6 * u[:, 1] ** 2
 
-    exact, _ = quad(lambda t: norm.pdf(t) * norm.sf(5 - 0.4 * t**2), -9, 9)
-    learner = uq.reliability.ActiveLearner(uq.Inputs({name: uq.Normal() for name in "abc"}), "gsir")
+    exact, _ = quad(lambda t: norm.pdf(t) * norm.sf(9 - 0.6 * t**2), -9, 9)
+    learner = uq.reliability.ActiveLearner(uq.Inputs({name: uq.Normal() for name in "ab"}), "gsir")
     while not learner.done:
         x = learner.ask(8)
         learner.tell(x, margin(x))

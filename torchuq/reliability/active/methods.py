@@ -334,8 +334,9 @@ def gsir(
 ) -> Reliability:
     """Generalised sliced inverse regression with a Gaussian process and importance sampling, for many inputs.
 
-    A `GSIR` surrogate learns on a population about the one-step design point, so it sees one failure region for each
-    output. After Yin (2022), *Efficient Uncertainty Quantification with High Dimensionality*, ch. 3.
+    A `GSIR` surrogate learns on a population about the one-step design point, which suits one failure region for each
+    output. If failure turns out to lie elsewhere too, it goes on as `estimate` would. After Yin (2022), *Efficient
+    Uncertainty Quantification with High Dimensionality*, ch. 3.
 
     Args:
         model: from points `(n, d)` to outputs `(n,)` or `(n, m)`, or a dict of them.
