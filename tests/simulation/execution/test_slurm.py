@@ -80,6 +80,16 @@ def cluster(tmp_path_factory):
             for daemon in daemons:
                 daemon.terminate()
                 daemon.wait()
+            end_stray_workers(str(home / "slurm.conf"))
+
+
+def end_stray_workers(configuration):
+    """Without control groups, this SLURM loses sight of a worker that hangs in its shutdown after its job's shell."""
+    for process in psutil.process_iter(["environ"]):
+        variables = process.info["environ"] or {}
+        if variables.get("SLURM_CONF") == configuration and "SLURM_JOB_ID" in variables:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
 
 
 def start_study(folder, script, samples):
