@@ -99,7 +99,8 @@ def test_warnings_reach_the_caller_the_report_and_the_record(tmp_path, capsys):
     study = write(tmp_path, f"{INPUTS}model: {{python: 'm.py:f', store: null}}\n{steps}", m=WARNING_MODEL)
     with pytest.warns(Warning, match="licence|mesh|^s: ") as caught:
         done = uq.studies.run(study, tmp_path / "out")
-    categories = {warning.category for warning in caught if not issubclass(warning.category, DeprecationWarning)}
+    # The oldest Matplotlib that we allow makes calls that pyparsing warns of.
+    categories = {warning.category for warning in caught if not warning.category.__module__.startswith("pyparsing")}
     assert categories == {UserWarning, RuntimeWarning, uq.ConvergenceWarning}
     recorded = json.loads((tmp_path / "out/results.json").read_text())["warnings"]
     assert recorded == done.warnings

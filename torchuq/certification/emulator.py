@@ -11,7 +11,7 @@ from torchuq._core.limits import check_limit
 from torchuq._core.randomness import Stream
 from torchuq.certification.box import CubeModel
 from torchuq.certification.evolution import first_generation
-from torchuq.distributions.designs import midpoint_design
+from torchuq.distributions.designs import farthest_rows, midpoint_design
 from torchuq.surrogates import GaussianProcess
 
 _DEFAULT_BUDGET = 200
@@ -116,12 +116,7 @@ class Emulator(CubeModel):
     def gaps(self, count: int) -> Tensor:
         """At most `count` new points `(k, d)`, each as far as can be from the runs and from those before it."""
         pool = self.new(self.scattered(_GAP_POOL))
-        distances = torch.cdist(pool, self.points).amin(1)
-        chosen = []
-        for _ in range(min(count, len(pool))):
-            chosen.append(int(distances.argmax()))
-            distances = torch.minimum(distances, (pool - pool[chosen[-1]]).norm(dim=1))
-        return pool[chosen]
+        return pool[farthest_rows(pool, torch.cdist(pool, self.points).amin(1), count)]
 
     def __call__(self, unit: Tensor) -> Tensor:
         """The predicted outputs `(..., m)` at points `(..., d)`."""

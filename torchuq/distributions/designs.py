@@ -69,3 +69,16 @@ def midpoint_design(n: int, dimension: int, seed: int | None, device: Device = N
     midpoints = torch.special.ndtri((torch.arange(n, dtype=torch.float64) + 0.5) / n)
     design = torch.empty(n, dimension, dtype=torch.float64)
     return design.scatter_(0, torch.from_numpy(order).T, midpoints[:, None].expand(n, dimension)).to(device=device)
+
+
+def farthest_rows(positions: Tensor, gaps: Tensor, count: int) -> list[int]:
+    """Up to `count` rows of `positions` `(n, d)`, one by one, each the farthest from some points and the earlier rows.
+
+    `gaps` `(n,)` is each row's distance from the nearest of those points.
+    """
+    chosen = []
+    for _ in range(min(count, len(positions))):
+        row = int(gaps.argmax())
+        chosen.append(row)
+        gaps = torch.minimum(gaps, (positions - positions[row]).norm(dim=1))
+    return chosen

@@ -20,7 +20,7 @@ from torchuq.distributions.inputs import check_inputs
 from torchuq.simulation.adapter import ModelAdapter
 from torchuq.simulation.descriptions import OutputGroup
 from torchuq.simulation.indices import Indices, Series
-from torchuq.simulation.randomness import is_random, nudged, warn_of_noise
+from torchuq.simulation.randomness import nudged, variance_of_repeats, warn_of_noise
 from torchuq.simulation.sensitivity import ADVICE_ON_FAILURES, surrogate_rms_error, typical_width
 
 if TYPE_CHECKING:
@@ -243,9 +243,9 @@ def _run_trajectories(
     repeated = run(again[:_REPEATS])
     variance = y.flatten(0, 1).var(0)
     round_off = (_ROUND_OFF * adapter.simulator.precision * repeated).square().mean(0)
-    if not is_random(y[:_REPEATS, 0], repeated, variance + round_off / _NEGLIGIBLE_NOISE, _NEGLIGIBLE_NOISE):
+    if not (variance_of_repeats(y[:_REPEATS, 0], repeated) > _NEGLIGIBLE_NOISE * variance + round_off).any():
         return changes, None
     repeated = torch.cat([repeated, run(again[_REPEATS:])]) if count > _REPEATS else repeated
-    noise_variance = (y[:, 0] - repeated).square().mean(0) / 2
+    noise_variance = variance_of_repeats(y[:, 0], repeated)
     warn_of_noise(noise_variance / variance)
     return changes, noise_variance.sqrt()

@@ -21,9 +21,14 @@ def nudged(x: Tensor, inputs: Inputs, towards: Tensor | None = None) -> Tensor:
     return torch.where(is_discrete, x, torch.nextafter(x, towards))
 
 
-def is_random(y: Tensor, repeated: Tensor, variance: Tensor, negligible: float = _NEGLIGIBLE_NOISE) -> bool:
-    """Whether outputs `(n, ...)` and their repeats show noise above the `negligible` fraction of their variance."""
-    return bool(((y - repeated).square().mean(0) / 2 > negligible * variance).any())
+def variance_of_repeats(y: Tensor, repeated: Tensor) -> Tensor:
+    """The variance of each output's noise, from outputs `(n, ...)` and their repeats."""
+    return (y - repeated).square().mean(0) / 2
+
+
+def is_random(y: Tensor, repeated: Tensor, variance: Tensor) -> bool:
+    """Whether outputs `(n, ...)` and their repeats differ notably, beside the outputs' variance."""
+    return bool((variance_of_repeats(y, repeated) > _NEGLIGIBLE_NOISE * variance).any())
 
 
 def warn_of_noise(fraction: Tensor) -> None:

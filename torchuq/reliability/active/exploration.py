@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchuq._core.randomness import Stream
-from torchuq.distributions.designs import normal_design
+from torchuq.distributions.designs import farthest_rows, normal_design
 from torchuq.reliability.active.emulators.interface import nearest_distances
 
 Coordinates: TypeAlias = Callable[[Tensor], Tensor]  # From normal space to where distances are measured.
@@ -60,12 +60,7 @@ def farthest(candidates: Tensor, known: Tensor, count: int, coordinates: Coordin
     """Up to `count` candidates, one by one, each the farthest from the `known` points and the earlier ones."""
     positions = coordinates(candidates)
     gaps = nearest_distances(positions, coordinates(known))
-    chosen = []
-    for _ in range(min(count, len(candidates))):
-        row = gaps.argmax()
-        chosen.append(row)
-        gaps = torch.minimum(gaps, (positions - positions[row]).norm(dim=1))
-    return candidates[torch.stack(chosen)] if chosen else candidates[:0]
+    return candidates[farthest_rows(positions, gaps, count)]
 
 
 def _covering(radius: float, dimension: int) -> float:

@@ -25,13 +25,13 @@ class GSIREmulator:
         self.name = "GSIR" if kernel == "rbf" else "linear sliced inverse regression"
         self._coordinates = coordinates
         self._gsir = GSIR(predictors, kernel=kernel)
-        self._is_thorough = kernel == "rbf"  # The classical method stays as it was published.
         self._runs_at_search = 0
 
     def fit(self, u: Tensor, margins: Tensor, tune: bool) -> None:
         search = len(u) >= SEARCH_GROWTH * self._runs_at_search
         self._unit = margin_unit(margins)
-        self._gsir.refit(self._coordinates(u), margins / self._unit, search_width=search, thorough=self._is_thorough)
+        thorough = self._gsir.kernel == "rbf"  # The classical reduction stays as it was published.
+        self._gsir.refit(self._coordinates(u), margins / self._unit, search_width=search, thorough=thorough)
         if search:
             self._runs_at_search = len(u)
         link = self._gsir.link
