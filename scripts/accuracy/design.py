@@ -13,7 +13,6 @@ from scipy import stats
 import torchuq as uq
 
 SEEDS = range(10)
-DESIGN_SEEDS = range(5)
 CHECK_POINTS = 2**21
 
 
@@ -28,7 +27,7 @@ def designs() -> Iterator[list[Any]]:
 
         for kind, model in (("torch model", problem.model), ("black box", black_box)):
             errors, ratios, calls, held = [], [], [], []
-            for seed in DESIGN_SEEDS:
+            for seed in SEEDS:
                 found = uq.design.optimize(
                     known["cost"], model, problem.inputs, known["variables"], known["allowed"], seed=seed
                 )
